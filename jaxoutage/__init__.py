@@ -1,0 +1,13 @@
+"""Exact outage probability and outage-constrained beam design for MIMO interference channels."""
+
+from jaxoutage._model.beams import Beams
+from jaxoutage._model.channel import Channel
+from jaxoutage._model.draws import random_channel
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Beams",
+    "Channel",
+    "random_channel",
+]

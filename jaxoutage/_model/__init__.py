@@ -1,0 +1,1 @@
+"""Channels, beams and random draws. This layer knows nothing of probabilities."""

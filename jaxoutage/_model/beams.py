@@ -1,0 +1,109 @@
+"""Transmit and receive beams."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxoutage._model import padding
+from jaxoutage._model.batched import Batched
+from jaxoutage._model.channel import Channel, require_channel
+from jaxoutage._numerics import checks
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Beams(Batched):
+    """One transmit and one receive beam for each stream, as columns.
+
+    A transmit column's squared norm is that stream's power, so a zero column is a stream switched
+    off. A receive column's scale does not matter.
+
+    Args:
+        tx: [..., K, Nt, d], or a list of K matrices of unequal size, which is padded with zeros.
+        rx: [..., K, Nr, d], or such a list.
+    """
+
+    tx: Array
+    rx: Array
+
+    _arrays = ("tx", "rx")
+
+    def __init__(self, tx: ArrayLike | Sequence[Any], rx: ArrayLike | Sequence[Any]) -> None:
+        send, receive = _checked_columns("tx", tx, "Nt"), _checked_columns("rx", rx, "Nr")
+        if (send.shape[-3], send.shape[-1]) != (receive.shape[-3], receive.shape[-1]):
+            raise ValueError(
+                f"tx {send.shape} and rx {receive.shape} must have the same numbers of users and "
+                "streams: [..., K, Nt, d] and [..., K, Nr, d]."
+            )
+        batch = checks.common_batch(tx=send.shape[:-3], rx=receive.shape[:-3])
+        self._fill(*(jnp.broadcast_to(x, batch + x.shape[-3:]) for x in (send, receive)))
+
+    @property
+    def batch_shape(self) -> checks.Shape:
+        """The leading axes, `...` in the shapes of the fields."""
+        return self.tx.shape[:-3]
+
+    def _describe(self) -> str:
+        users, nt, streams = self.tx.shape[-3:]
+        return (
+            f"users={users}, rx_antennas={self.rx.shape[-2]}, tx_antennas={nt}, streams={streams}"
+        )
+
+
+def require_match(channel: Channel, beams: Any, name: str = "beams") -> checks.Shape:
+    """Check that the beams fit the channel, and return the batch shape of the two together."""
+    require_channel(channel)
+    if not isinstance(beams, Beams):
+        raise ValueError(
+            f"{name} must be Beams, not {type(beams).__name__}: pass Beams(tx, rx) or design.beams."
+        )
+    users, _, nr, nt = channel.estimate.shape[-4:]
+    if beams.tx.shape[-3:-1] != (users, nt) or beams.rx.shape[-3:-1] != (users, nr):
+        raise ValueError(
+            f"{name} has tx {beams.tx.shape} and rx {beams.rx.shape}, but this channel needs "
+            f"[..., {users}, {nt}, d] and [..., {users}, {nr}, d]."
+        )
+    stream_counts(channel, beams.tx.shape[-1], each=False)
+    return checks.common_batch(**{"channel": channel.batch_shape, name: beams.batch_shape})
+
+
+def stream_counts(channel: Channel, streams: Any, each: bool = True) -> padding.Counts:
+    """Each user's number of streams, checked against its own antennas or else the largest's."""
+    counts = padding.per_user("streams", streams, channel.users)
+    limits = list(map(min, channel.rx_antennas, channel.tx_antennas))
+    for user, (count, limit) in enumerate(zip(counts, limits, strict=True)):
+        if count > (limit if each else max(limits)):
+            raise ValueError(
+                f"streams is {count}, above min(Nr, Nt) = {limit} for user {user}. Use fewer "
+                "streams" + (", or give each user's own number." if len(set(limits)) > 1 else ".")
+            )
+    return counts
+
+
+def screen_beams(channel: Channel, beams: Beams) -> tuple[Beams, Array]:
+    """The beams with padded antennas and invalid draws zeroed, and the mask of valid draws."""
+    valid = jnp.isfinite(beams.tx).all((-3, -2, -1)) & jnp.isfinite(beams.rx).all((-3, -2, -1))
+    keep = valid[..., None, None, None]
+    tx = jnp.where(keep & padding.mask(channel.tx_antennas)[..., None], beams.tx, 0)
+    rx = jnp.where(keep & padding.mask(channel.rx_antennas)[..., None], beams.rx, 0)
+    return Beams._unchecked(tx, rx), valid
+
+
+def _checked_columns(name: str, value: Any, antennas: str) -> Any:
+    if (
+        isinstance(value, list | tuple)
+        and len({checks.as_complex(name, m).shape for m in value}) > 1
+    ):
+        value = padding.pad_users(name, value)
+    columns = checks.as_complex(name, value)
+    if columns.ndim < 3 or 0 in columns.shape[-3:]:
+        raise ValueError(
+            f"{name} has shape {columns.shape}, but must be [..., K, {antennas}, d]. "
+            f"For one stream, pass {name}[..., None]."
+        )
+    checks.require(name, columns, np.isfinite, "finite (no NaN or infinity)")
+    return columns

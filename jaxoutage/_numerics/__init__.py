@@ -1,0 +1,1 @@
+"""Array tools shared by every layer. They know nothing of probability or radios."""

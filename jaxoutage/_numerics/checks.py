@@ -1,0 +1,142 @@
+"""Argument checks. Shapes always raise; values raise when concrete and are masked when traced."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Shape = tuple[int, ...]
+
+
+def real_dtype() -> np.dtype:
+    """float64 under `jax_enable_x64`, else float32."""
+    return jnp.result_type(float)
+
+
+def is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def as_real(name: str, value: Any) -> Any:
+    """`value` at the working precision. Concrete values stay concrete, even under `jit`."""
+    array = _as_numbers(name, value)
+    if jnp.iscomplexobj(array):
+        raise ValueError(f"{name} must be real, not {array.dtype}: pass its real part or modulus.")
+    return _cast(name, array, real_dtype())
+
+
+def as_complex(name: str, value: Any) -> Any:
+    """Like `as_real`, for complex values."""
+    return _cast(name, _as_numbers(name, value), jnp.result_type(complex))
+
+
+def as_count(name: str, value: Any, minimum: int = 1) -> int:
+    """A whole number that fixes a shape or a loop, and so cannot be traced."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        cure = " Under jit, make it a static argument." if is_traced(value) else ""
+        raise ValueError(f"{name} must be a whole number, not {value!r}.{cure}") from None
+    if count < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {count}.")
+    return count
+
+
+def as_key(key: Any) -> Array:
+    """A single JAX random key, typed or in the older uint32 form."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or shape != ():
+        raise ValueError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}.")
+    return key
+
+
+def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], rule: str) -> None:
+    """Raise, naming the first offender, unless `holds` is true throughout a concrete `value`."""
+    if is_traced(value):
+        return
+    array = np.asarray(value)
+    good = np.asarray(holds(array))
+    if not good.all():
+        index = tuple(int(i) for i in np.argwhere(~good)[0])
+        where = f"{name}[{', '.join(map(str, index))}]" if index else "it"
+        found = f"is {array[index]:.6g}" if good.shape == array.shape else "is not"
+        raise ValueError(f"{name} must be {rule}, but {where} {found}.")
+
+
+def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def is_nonnegative(value: Any) -> Any:
+    """Finite and at least zero, for NumPy and JAX arrays alike."""
+    return (value >= 0) & (value < np.inf)
+
+
+def with_two_axes(name: str, array: Any, sizes: tuple[int, int], axes: tuple[str, str]) -> Any:
+    """Check a per-link or per-stream argument: one value, or both axes, each full or 1."""
+    if array.ndim == 0:
+        return array[None, None]
+    if array.ndim == 1:
+        raise ValueError(
+            f"{name} has one axis, {array.shape}, which could run over {axes[0]}s or {axes[1]}s. "
+            f"Pass {name}[:, None] for one value per {axes[0]}, {name}[None, :] for one per "
+            f"{axes[1]}, or {name}[:, None, None] for a batch."
+        )
+    if any(got not in (1, full) for got, full in zip(array.shape[-2:], sizes, strict=True)):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but its last axes must be ({axes[0]}, {axes[1]}) = "
+            f"{sizes}, each full or 1."
+        )
+    return array
+
+
+def common_batch(**shapes: Shape) -> Shape:
+    """The broadcast of several arguments' batch shapes."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        found = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"The batch axes do not broadcast: {found}. Give each the same size or size 1."
+        ) from None
+
+
+def nan_unless(valid: Array, value: Array) -> Array:
+    """`value` with NaN in the invalid draws; `valid` covers the leading axes."""
+    return jnp.where(valid.reshape(valid.shape + (1,) * (value.ndim - valid.ndim)), value, jnp.nan)
+
+
+def _as_numbers(name: str, value: Any) -> Any:
+    try:
+        if not isinstance(value, jax.Array):
+            value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
+        raise ValueError(f"{name} must hold numbers, not values of type {value.dtype}.")
+    return value
+
+
+def _cast(name: str, array: Any, dtype: np.dtype) -> Any:
+    if is_traced(array):
+        return array.astype(dtype)
+    if array.dtype == dtype:
+        return array
+    array = np.asarray(array)
+    if array.size and np.issubdtype(array.dtype, np.inexact):
+        # An array that rounds to all zeros or to infinity would pass for a different problem.
+        largest = float(np.abs(array[np.isfinite(array)]).max(initial=0))
+        limits = np.finfo(dtype)
+        if largest and not float(limits.tiny) <= largest <= float(limits.max):
+            raise ValueError(
+                f"{name} has magnitude {largest:.3g}, outside the range of {dtype}. Rescale it, "
+                "or call jax.config.update('jax_enable_x64', True) first."
+            )
+    return array.astype(dtype)

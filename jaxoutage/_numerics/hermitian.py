@@ -1,0 +1,47 @@
+"""Tests that matrices are Hermitian and positive semidefinite, concrete or traced."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxoutage._numerics.checks import require
+
+# Relative to the trace. Wide enough for a matrix that was once stored in single precision.
+_TOLERANCE = 1e-6
+
+
+def require_semidefinite(name: str, matrix: Any) -> None:
+    """Raise unless a concrete stack of matrices [..., n, n] is positive semidefinite."""
+
+    def has_no_negative_eigenvalue(value: np.ndarray) -> np.ndarray:
+        return np.linalg.eigvalsh(value)[..., 0] >= -_slack(value)
+
+    require(name, matrix, np.isfinite, "finite")
+    require(name, matrix, _is_hermitian, "Hermitian (equal to its conjugate transpose)")
+    require(name, matrix, has_no_negative_eigenvalue, "positive semidefinite (no eigenvalue < 0)")
+
+
+def is_semidefinite(matrix: Array) -> Array:
+    """The same test for traced matrices [..., n, n], as a mask [...]."""
+    matrix = jax.lax.stop_gradient(matrix)
+    slack = _slack(matrix)
+    good = _is_hermitian(matrix)
+    # Shifted by the slack, a semidefinite matrix has only positive pivots.
+    rest = matrix / jnp.where(slack > 0, slack, 1)[..., None, None] + jnp.eye(matrix.shape[-1])
+    for _ in range(matrix.shape[-1]):
+        pivot = rest[..., :1, :1].real
+        good &= pivot[..., 0, 0] > 0
+        rest = rest[..., 1:, 1:] - rest[..., 1:, :1] * (rest[..., :1, 1:] * (1 / pivot))
+    return good
+
+
+def _slack(matrix: Any) -> Any:
+    return _TOLERANCE * abs(matrix.diagonal(0, -2, -1)).sum(-1)
+
+
+def _is_hermitian(matrix: Any) -> Any:
+    mismatch = abs(matrix - matrix.conj().swapaxes(-1, -2))
+    return (mismatch <= _slack(matrix)[..., None, None]).all((-2, -1))
