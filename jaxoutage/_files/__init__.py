@@ -1,0 +1,1 @@
+"""Channel and design files. This layer knows nothing of numerical methods."""

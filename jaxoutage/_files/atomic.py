@@ -1,0 +1,66 @@
+"""Output that replaces a file only once it is complete."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path to write and close; it becomes `path` if the block succeeds.
+
+    The scratch file has the same suffix, for writers that choose their format by it. On failure
+    it is removed and any old file is left as it was. A symbolic link is written through.
+    """
+    check_output(path)
+    target = Path(path).expanduser().resolve()
+    scratch = target.with_name(f".partial-{secrets.token_hex(8)}{Path(path).suffix}")
+    try:
+        scratch.touch(exist_ok=False)  # unlike tempfile's, its permissions follow the umask
+        if target.exists():
+            shutil.copymode(target, scratch)
+        yield scratch
+        _flush(scratch, os.O_RDWR)
+        scratch.replace(target)
+    except OSError as error:
+        if error.errno is None or error.filename not in (None, str(scratch)):
+            raise
+        reason = f"Cannot write {path}: {os.strerror(error.errno)}. Any older file is unchanged."
+        raise OSError(error.errno, reason) from error
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+    with suppress(OSError):  # Windows and some network file systems cannot flush a folder
+        _flush(target.parent, os.O_RDONLY)
+
+
+def check_output(path: PathLike, suffixes: Collection[str] = ()) -> None:
+    """Refuse, before any long work, a path that cannot be written or has none of `suffixes`."""
+    target = Path(path).expanduser().resolve()
+    if target.exists() and not target.is_file():
+        kind = "a folder" if target.is_dir() else "not a regular file"
+        raise OSError(f"Cannot write {path}: it is {kind}. Give the name of a file.")
+    if suffixes and Path(path).suffix.lower() not in suffixes:
+        raise ValueError(f"Cannot write {path}: end its name in {' or '.join(suffixes)}.")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(
+            f"Cannot write {path}: there is no folder {target.parent}. Create it first."
+        )
+    for place in (target.parent, target):
+        if place.exists() and not os.access(place, os.W_OK):
+            raise PermissionError(
+                f"Cannot write {path}: {place} is read-only. Choose another place."
+            )
+
+
+def _flush(path: Path, flags: int) -> None:
+    descriptor = os.open(path, flags)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
