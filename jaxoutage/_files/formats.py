@@ -1,0 +1,76 @@
+"""Open a file as the format its first bytes show, whatever its name."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import IO
+
+from jaxoutage._files.archive import Archive, Refusal, damaged, reporting_damage
+from jaxoutage._files.atomic import PathLike
+from jaxoutage._files.mat5 import HEADER_BYTES, Mat5Archive
+from jaxoutage._files.mat73 import Mat73Archive
+from jaxoutage._files.numpy_formats import NpyArchive, NpzArchive
+from jaxoutage._numerics import checks
+from jaxoutage._numerics.extras import import_extra
+
+_SAVE_V7 = "In Octave, write it with `save -v7 file.mat`."
+_FOREIGN = {
+    (b"# Created by Octave", b"# name:"): f"it is in Octave's text format. {_SAVE_V7}",
+    (b"Octave-1-",): f"it is in Octave's own binary format. {_SAVE_V7}",
+    (b"\x89HDF",): f"it is plain HDF5 or NetCDF, not a MATLAB v7.3 file. {_SAVE_V7}",
+    (b"\x1f\x8b",): f"it is compressed with gzip. Unpack it first. {_SAVE_V7}",
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): (
+        "it is a Python pickle, which can run code and is never loaded. Write it with numpy.savez."
+    ),
+    (b"version https://git-lfs",): "it is a Git LFS pointer. Fetch the data with `git lfs pull`.",
+}
+
+
+@contextmanager
+def open_archive(path: PathLike, max_bytes: int) -> Iterator[Archive]:
+    """Open a NumPy or MATLAB file. Any ValueError in the block gains the file's name."""
+    max_bytes = checks.as_count("max_bytes", max_bytes)
+    with ExitStack() as stack:
+        file = stack.enter_context(_open_file(path))
+        try:
+            yield _recognise(file, max_bytes, stack)
+        except ValueError as error:
+            raise ValueError(f"Cannot read {path}: {error}") from error.__cause__
+
+
+def _open_file(path: PathLike) -> IO[bytes]:
+    source = Path(path).expanduser()
+    if source.exists() and not source.is_file():  # opening a pipe would wait for ever
+        kind = "a folder" if source.is_dir() else "not a regular file"
+        raise OSError(f"Cannot read {path}: it is {kind}. Give the name of a file.")
+    try:
+        return source.open("rb")
+    except OSError as error:
+        raise type(error)(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+def _recognise(file: IO[bytes], max_bytes: int, stack: ExitStack) -> Archive:
+    head = file.read(HEADER_BYTES)
+    file.seek(0)
+    matlab_version = head[HEADER_BYTES - 4 :]  # a number, and a mark that gives its byte order
+    if head.startswith(b"\x93NUMPY"):
+        return NpyArchive(file, max_bytes)
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        with reporting_damage():
+            return NpzArchive(file, max_bytes)
+    if matlab_version in (b"\x00\x01IM", b"\x01\x00MI"):
+        with reporting_damage():
+            return Mat5Archive(file, max_bytes)
+    if matlab_version in (b"\x00\x02IM", b"\x02\x00MI"):
+        h5py = import_extra("h5py", "Reading a MATLAB v7.3 file")
+        with reporting_damage():
+            return stack.enter_context(closing(Mat73Archive(file, max_bytes, h5py)))
+    if not head or head.startswith(b"MATLAB"):
+        raise damaged("its header is incomplete" if head else "it is empty")
+    for signatures, reason in _FOREIGN.items():
+        if head.startswith(signatures):
+            raise Refusal(reason)
+    raise Refusal(
+        "it is not a NumPy .npz or .npy file, nor a MATLAB .mat file of v5 to v7.3. "
+        "Write it with numpy.savez, or with `save -v7` in MATLAB or Octave."
+    )
