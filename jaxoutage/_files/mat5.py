@@ -13,7 +13,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from jaxoutage._files.archive import CELL, NUMERIC, Archive, Refusal, Variable, damaged
+from jaxoutage._files.archive import CELL, NUMERIC, Archive, Variable, damaged
 
 HEADER_BYTES = 128
 
@@ -59,12 +59,9 @@ class Mat5Archive(Archive):
         header = file.read(HEADER_BYTES)
         self._order = "<" if header.endswith(b"IM") else ">"
         self.keeps_trailing_axes = b"MAT-file Platform:" in header  # as only SciPy puts it
-        self._entries: dict[str, _Entry] = {}
-        for name, entry in self._scan():
-            if name in self._entries:
-                raise Refusal(f"it has two variables named {name}. Save it again with one.")
-            if name:  # the nameless one is MATLAB's own store for objects
-                self._entries[name] = entry
+        # Of two with one name the later counts, as `save -append` intends. The nameless variable
+        # is MATLAB's own store for objects.
+        self._entries = {name: entry for name, entry in self._scan() if name}
         self.names = self._entries.keys()
 
     def _inspect(self, name: str) -> Variable:

@@ -68,8 +68,10 @@ class Mat73Archive(Archive):
             return np.empty((0, 0))
         dtype = dataset.dtype
         is_pair = dtype.names == ("real", "imag")
-        parts = [dtype["real"], dtype["imag"]] if is_pair else [dtype]
-        if any(part.kind not in "iufc" for part in parts) or dtype.itemsize > 16:
+        part = dtype["real"] if is_pair else dtype
+        # A damaged type can have parts that overlap, and reading those corrupts memory.
+        is_packed = not is_pair or dtype == np.dtype([("real", part), ("imag", part)])
+        if part.kind not in "iuf" or part.itemsize > 8 or not is_packed:
             raise damaged(f"{name} is declared as numbers but stored as {dtype}")
         stored = self._stored(name, dataset)
         if not is_pair:
