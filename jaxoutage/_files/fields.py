@@ -21,7 +21,7 @@ def read_variance(archive: Archive, name: str, estimate: Estimate) -> np.ndarray
     batch, users = estimate.links.shape[:-4], estimate.links.shape[-4]
     if array.size == 1:
         return array.reshape(())
-    core: dict[str, int] = dict.fromkeys(USERS[:1] if name == "noise_var" else USERS, users)
+    core = {"rx_user": users} if name == "noise_var" else {"rx_user": users, "tx_user": users}
     if archive.is_matlab and array.ndim == 2 and 1 in array.shape:
         per_draw = batch == (array.size,)
         if array.size != users and per_draw:
