@@ -1,0 +1,1 @@
+"""From channel and beams to outage and rate. This layer knows nothing of optimizers."""

@@ -1,0 +1,33 @@
+"""The distribution of a Gaussian quadratic form, Q = Σ |√w z + m|² with independent z ~ CN(0, 1).
+
+Every function takes the weights w ≥ 0 and the mean powers |m|² as arrays [..., n], and composes
+with `jit`, `vmap` and `grad`.
+"""
+
+from jaxoutage.quadform._distribution import (
+    cdf,
+    from_gaussian,
+    isf,
+    logcdf,
+    logpdf,
+    logsf,
+    pdf,
+    ppf,
+    sf,
+)
+from jaxoutage.quadform._truncation import residue_series, terms_needed, truncation_bound
+
+__all__ = [
+    "cdf",
+    "from_gaussian",
+    "isf",
+    "logcdf",
+    "logpdf",
+    "logsf",
+    "pdf",
+    "ppf",
+    "residue_series",
+    "sf",
+    "terms_needed",
+    "truncation_bound",
+]
