@@ -1,11 +1,22 @@
 """Exact outage probability and outage-constrained beam design for MIMO interference channels."""
 
-from jaxoutage import quadform
+from jaxoutage import quadform, sphere
+from jaxoutage._design.api import design_beams, minimize_outage
+from jaxoutage._design.classical import (
+    interference_alignment,
+    max_sinr,
+    robust_max_sinr,
+    svd_beams,
+    wmmse,
+)
+from jaxoutage._design.geometry import smooth_max
+from jaxoutage._design.result import Design
 from jaxoutage._files.channels import load_channel
 from jaxoutage._files.designs import load_beams, save_design
 from jaxoutage._model.beams import Beams
 from jaxoutage._model.channel import Channel
 from jaxoutage._model.draws import random_channel
+from jaxoutage._outage.asymptotics import Decay, outage_decay
 from jaxoutage._outage.functions import (
     chernoff_bound,
     leakage,
@@ -20,16 +31,28 @@ __version__ = "0.1.0"
 __all__ = [
     "Beams",
     "Channel",
+    "Decay",
+    "Design",
     "Simulation",
     "chernoff_bound",
+    "design_beams",
+    "interference_alignment",
     "leakage",
     "load_beams",
     "load_channel",
     "log_outage_probability",
+    "max_sinr",
+    "minimize_outage",
+    "outage_decay",
     "outage_probability",
     "outage_rate",
     "quadform",
     "random_channel",
+    "robust_max_sinr",
     "save_design",
     "simulate_outage",
+    "smooth_max",
+    "sphere",
+    "svd_beams",
+    "wmmse",
 ]

@@ -44,7 +44,7 @@ def largest(array: Array, axis: int = 0) -> Array:
     return _fold(jnp.maximum, jnp.max, array, axis)
 
 
-def inner(a: Array, b: Array, axis: int) -> Array:
+def inner(a: Array, b: Array, axis: int | tuple[int, ...]) -> Array:
     """Σ a·b over one axis of two broadcast complex arrays.
 
     No matrix unit is involved, so a GPU's TF32 cannot touch it. The barrier keeps XLA from
@@ -66,6 +66,16 @@ def select(mask: Array, chosen: Any, other: Any) -> Any:
 def take(tree: Any, index: Array) -> Any:
     """The lanes of a pytree at `index`."""
     return jax.tree.map(lambda x: jnp.take(x, index, axis=-1, mode="clip"), tree)
+
+
+def concatenate(trees: list[Any]) -> Any:
+    """Matching pytrees, one after another along the lanes."""
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *trees)
+
+
+def repeat(tree: Any, times: int) -> Any:
+    """`times` copies of a pytree, one after another along the lanes."""
+    return jax.tree.map(lambda x: jnp.tile(x, times), tree)
 
 
 def map_blocks(function: Callable[..., Any], *args: Any, width: int) -> Any:

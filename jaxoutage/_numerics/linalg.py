@@ -8,6 +8,8 @@ from jaxoutage._numerics.lanes import abs2
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues [n, *lanes] and eigenvectors as columns [n, n, *lanes]."""
+    if len(matrix) == 1:
+        return matrix[0].real, jnp.ones_like(matrix)
     if len(matrix) > 2:
         values, vectors = jnp.linalg.eigh(jnp.moveaxis(matrix, (0, 1), (-2, -1)))
         return jnp.moveaxis(values, -1, 0), jnp.moveaxis(vectors, (-2, -1), (0, 1))

@@ -1,0 +1,1 @@
+"""Beam design: sphere geometry, descent, the algorithms and the baselines."""

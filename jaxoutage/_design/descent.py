@@ -1,0 +1,94 @@
+"""Descent on the product of spheres, one problem to a lane, by any optax optimizer."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxoutage._design.geometry import retract, tangent
+from jaxoutage._design.quasi_newton import lbfgs
+from jaxoutage._numerics.lanes import select
+
+Optimizer = optax.GradientTransformation
+
+
+class Descent(NamedTuple):
+    """A descent in progress. Every array ends in the lanes."""
+
+    point: Any  # the best so far
+    loss: Array
+    note: Array  # the loss function's second result there
+    gradient: Any
+    trial: Any  # the next to evaluate
+    reach: Array  # the share of the optimizer's step that is taken
+    met_nan: Array  # since the last restart, so a standstill need not be a minimum
+    optimizer_state: Any
+
+    @classmethod
+    def start(cls, point: Any, optimizer: Optimizer) -> "Descent":
+        one = jnp.ones(jax.tree.leaves(point)[0].shape[-1])
+        flat, unknown = jax.tree.map(jnp.zeros_like, point), jnp.inf * one
+        return cls(point, unknown, unknown, flat, point, one, one < 0, optimizer.init(point))
+
+    def restart(self) -> "Descent":
+        """Ready for a changed loss, keeping what the optimizer has learnt."""
+        return self._replace(
+            loss=jnp.full_like(self.loss, jnp.inf),
+            trial=self.point,
+            reach=jnp.ones_like(self.reach),
+            met_nan=jnp.zeros_like(self.met_nan),
+        )
+
+
+def descend(
+    loss: Callable[[Any], tuple[Array, Array]],
+    descent: Descent,
+    optimizer: Optimizer,
+    steps: int | Array,
+) -> Descent:
+    """Evaluate `loss`, which gives a value and a note for each lane, `steps` times.
+
+    A step that does not lower the value, or meets NaN, is refused and the next is shorter. Unlike
+    a line search, that costs the other lanes nothing.
+    """
+
+    def step(_: Array, old: Descent) -> Descent:
+        value, pullback, note = jax.vjp(loss, old.trial, has_aux=True)
+        gradient = tangent(old.trial, *pullback(jnp.ones_like(value)))
+        size = sum(g.sum(tuple(range(g.ndim - 1))) for g in jax.tree.leaves(gradient))
+        usable = jnp.isfinite(size) & ~jnp.isnan(value)
+        better = usable & (value < old.loss)
+        point, value, note, gradient = select(better, (old.trial, value, note, gradient), old[:4])
+        reach = jnp.where(better, jnp.minimum(3 * old.reach, 1), old.reach / 4)
+        update, state = optimizer.update(gradient, old.optimizer_state, point)
+        trial = retract(point, jax.tree.map(lambda u: u * reach, update))
+        return Descent(point, value, note, gradient, trial, reach, old.met_nan | ~usable, state)
+
+    return lax.fori_loop(0, steps, step, descent)
+
+
+def for_lanes(optimizer: Optimizer | None) -> Optimizer:
+    """The user's optimizer with a state for each lane, or else our own L-BFGS."""
+    if optimizer is None:
+        return lbfgs(memory=5)
+    return Optimizer(
+        jax.vmap(optimizer.init, in_axes=-1, out_axes=-1),
+        jax.vmap(optimizer.update, in_axes=-1, out_axes=-1),
+    )
+
+
+def require_optimizer(optimizer: Any) -> None:
+    """Raise unless this is None or an optax optimizer that needs nothing but gradients."""
+    if optimizer is None:
+        return
+    point = jax.ShapeDtypeStruct((2, 2), jnp.result_type(complex))
+    try:
+        jax.eval_shape(lambda x: optimizer.update(x, optimizer.init(x), x), point)
+    except (AttributeError, TypeError) as error:
+        raise ValueError(
+            "optimizer must be an optax optimizer that needs only complex gradients, such as "
+            f"optax.adam(0.05), or None for L-BFGS. This one failed with: {error}"
+        ) from None

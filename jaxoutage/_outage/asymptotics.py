@@ -1,0 +1,138 @@
+"""How fast outage falls: Theorems 2 and 3 of Park, Sung, Kim and Poor.
+
+All of it is one Chernoff bound, log outage ≤ C(s) − s τ, read in three ways at one fixed s. C is
+the cumulant function of the stream's form, and τ = signal / (2^rate − 1) − noise.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxoutage._model import padding
+from jaxoutage._model.beams import Beams
+from jaxoutage._model.channel import Channel
+from jaxoutage._numerics.lanes import abs2, largest, total
+from jaxoutage._outage import arguments, exact
+from jaxoutage._outage.links import Links, Streams, Vectors, streams
+
+
+class Decay(NamedTuple):
+    """The constants of three upper bounds on the natural log of outage. All are [..., K, d].
+
+        better estimates:  csi_log_factor − csi_exponent / t, with every `error_var` times t
+        stronger signal:   log_factor − snr_exponent · effective_snr
+        lower rate:        log_factor − rate_exponent / (2^rate − 1)
+
+    Each holds for any value of its variable, with the beams and all else fixed. In the second the
+    signal must grow: less noise lowers `snr_exponent` in step, and leaves a floor of outage.
+    """
+
+    rate_limit: Array
+    """Theorem 2's R̄ in bit/s/Hz, below which `csi_exponent` is positive."""
+    csi_exponent: Array
+    """c₂ / σ_h², at the channel's own error variances."""
+    csi_log_factor: Array
+    """−c₁."""
+    effective_snr: Array
+    """|uᴴ Ĥ v|² over the noise behind the receive beam, as a ratio."""
+    snr_exponent: Array
+    """c₄."""
+    rate_exponent: Array
+    """Theorem 3's c₇."""
+    log_factor: Array
+    """log c₃, which is also Theorem 3's log c₆."""
+
+
+def outage_decay(channel: Channel, beams: Beams, rate: ArrayLike) -> Decay:
+    """The paper's guarantees on how outage falls with better estimates, more signal or less rate.
+
+    They are bounds, not the true slopes. With aligned beams and white errors outage falls Nr·Nt
+    times faster, and it vanishes at every rate below the nominal one, which can exceed
+    `rate_limit`. For a number at one operating point, use `outage_probability`.
+
+    The paper takes s = 1 / E‖E‖². Here that extends to any channel and beams: E‖E‖² is weighted by
+    the transmitter's power, and the largest over the receiver's links is taken, so derivatives
+    have a kink where links tie. If C has a pole there, as with single antennas, s is halved. If
+    every link is known, any s serves, and it is 1 over the power received.
+
+    Args:
+        channel: the estimates and their error statistics, with batch axes `...`.
+        beams: [..., K, Nt, d] and [..., K, Nr, d].
+        rate: in bit/s/Hz; one value, or [..., K, d] with either axis full or 1. Only
+            `csi_exponent` and `snr_exponent` depend on it, and both are infinite at 0.
+
+    Returns:
+        A `Decay`, whose fields are [..., K, d].
+    """
+    return _decay(channel, beams, arguments.checked(channel, beams, "rate", rate))
+
+
+@jax.jit
+def _decay(channel: Channel, beams: Beams, rate: Array) -> Decay:
+    error_power = partial(_error_power, channel.rx_antennas, channel.tx_antennas)
+
+    def constants(links: Links, vectors: Vectors, rate: Array) -> Array:
+        heard = streams(links, vectors)
+        return jnp.stack(_constants(heard, _tilt(heard, error_power(links, vectors)), rate))
+
+    stacked = arguments.on_lanes(constants, channel, beams, "rate", rate)
+    return Decay(*jnp.moveaxis(stacked, -3, 0))
+
+
+def _constants(heard: Streams, s: Array, rate: Array) -> Decay:
+    signal, noise, (weights, powers) = heard.signal, heard.noise, heard.form
+    spread = -total(jnp.log1p(-s * weights))
+    interference = total(powers / (1 - s * weights))
+    sending = rate > 0
+    rate = jnp.where(sending, rate, 1)
+    margin = exact.threshold(signal, noise, rate) - interference
+    noise_share = exact.threshold(noise, jnp.zeros_like(noise), rate)  # noise / (2^rate − 1)
+    return Decay(
+        rate_limit=jnp.log1p(_ratio(signal, interference + noise)) / math.log(2),
+        csi_exponent=jnp.where(sending, s * margin, jnp.inf),
+        csi_log_factor=spread,
+        effective_snr=_ratio(signal, noise),
+        snr_exponent=jnp.where(sending, s * noise_share, jnp.inf),
+        rate_exponent=s * signal,
+        log_factor=spread + s * (interference + noise),
+    )
+
+
+def _tilt(heard: Streams, error_power: Array) -> Array:
+    """The point s of the bound, [k, m, B], which must stay below 1 / max w."""
+    near_one = 1 - math.sqrt(jnp.finfo(error_power.dtype).eps)
+    at_pole = largest(heard.form.weights) > near_one * error_power
+    received = heard.signal + heard.noise + total(heard.form.powers)
+    power = jnp.where(error_power > 0, jnp.where(at_pole, 2 * error_power, error_power), received)
+    return 1 / jnp.where(power > 0, power, 1)
+
+
+def _error_power(
+    rx_antennas: padding.Counts, tx_antennas: padding.Counts, links: Links, vectors: Vectors
+) -> Array:
+    """‖u‖² max_i E‖E_ki‖² ‖V_i‖², [k, m, B]. No weight of the stream's form exceeds it."""
+    rx_trace = _trace(links.rx_corr, padding.mask(rx_antennas)[:, None])
+    tx_trace = _trace(links.tx_corr, padding.mask(tx_antennas)[None, :])
+    sent = total(total(abs2(vectors.tx), 2), 1)
+    worst = (links.error * rx_trace * tx_trace * sent).max(1)
+    return total(abs2(vectors.rx), 2) * worst[:, None]
+
+
+def _trace(correlation: Array | None, present: np.ndarray) -> Array:
+    """Of matrices [k, i, N, N, B], over the antennas `present` [k, i, N], as [k, i, B]."""
+    diagonal = 1 if correlation is None else correlation.diagonal(0, 2, 3).real
+    return jnp.sum(diagonal * present[:, :, None], -1)
+
+
+def _ratio(signal: Array, disturbance: Array) -> Array:
+    """No signal gives 0, even without a disturbance, and neither case spoils a gradient."""
+    undisturbed = jnp.where(signal > 0, jnp.inf, 0)
+    return jnp.where(
+        disturbance > 0, signal / jnp.where(disturbance > 0, disturbance, 1), undisturbed
+    )

@@ -1,0 +1,60 @@
+"""Optimise an objective of your own over unit-norm beams.
+
+A point is an array [..., N, d] of unit columns, or a pytree of them such as `Beams`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxoutage._design import descent as _descent
+from jaxoutage._design.geometry import normalize, retract, tangent
+from jaxoutage._numerics import checks as _checks
+
+__all__ = ["minimize", "normalize", "retract", "tangent"]
+
+
+def minimize(
+    loss: Callable[[Any], Array],
+    point: Any,
+    *,
+    steps: int = 100,
+    optimizer: _descent.Optimizer | None = None,
+) -> tuple[Any, Array]:
+    """Descend `loss` from `point`, keeping every column at unit norm.
+
+    A step that does not lower the loss, or that meets NaN, is refused and the next is shorter. For
+    many independent problems, use `jax.vmap`.
+
+    Args:
+        loss: from a point to one real number.
+        point: the start, which is normalised first. A zero column stays zero if it has no slope.
+        steps: how many times the loss and its gradient are evaluated.
+        optimizer: an optax optimizer in place of the default, L-BFGS.
+
+    Returns:
+        The best point and its loss, which is NaN if no point had a loss and a finite gradient.
+    """
+    count = _checks.as_count("steps", steps)
+    _descent.require_optimizer(optimizer)
+    transformation = _descent.for_lanes(optimizer)
+
+    def from_lane(lane: Any) -> Any:
+        return jax.tree.map(lambda x: x[..., 0].mT, lane)
+
+    def lane_loss(lane: Any) -> tuple[Array, Array]:
+        value = jnp.asarray(loss(from_lane(lane)))
+        if value.shape or jnp.iscomplexobj(value):
+            raise ValueError(
+                f"loss must return one real number, not {value.dtype} of shape {value.shape}. "
+                "Sum it, or use jax.vmap for independent problems."
+            )
+        return value[None].astype(float), value[None].astype(float)
+
+    lane = jax.tree.map(lambda x: x.mT[..., None], normalize(point))
+    start = _descent.Descent.start(lane, transformation)
+    end = _descent.descend(lane_loss, start, transformation, count)
+    return from_lane(end.point), jnp.where(end.loss[0] < jnp.inf, end.loss[0], jnp.nan)
