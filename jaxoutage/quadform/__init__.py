@@ -15,16 +15,19 @@ from jaxoutage.quadform._distribution import (
     ppf,
     sf,
 )
+from jaxoutage.quadform._fits import laguerre_cdf, power_series_cdf
 from jaxoutage.quadform._truncation import residue_series, terms_needed, truncation_bound
 
 __all__ = [
     "cdf",
     "from_gaussian",
     "isf",
+    "laguerre_cdf",
     "logcdf",
     "logpdf",
     "logsf",
     "pdf",
+    "power_series_cdf",
     "ppf",
     "residue_series",
     "sf",
