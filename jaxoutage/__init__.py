@@ -1,6 +1,6 @@
 """Exact outage probability and outage-constrained beam design for MIMO interference channels."""
 
-from jaxoutage import quadform, sphere
+from jaxoutage import plot, quadform, sphere
 from jaxoutage._design.api import design_beams, minimize_outage
 from jaxoutage._design.classical import (
     interference_alignment,
@@ -25,6 +25,9 @@ from jaxoutage._outage.functions import (
     outage_rate,
 )
 from jaxoutage._outage.simulation import Simulation, simulate_outage
+from jaxoutage._sweep.api import sweep
+from jaxoutage._sweep.results import load_sweep
+from jaxoutage._sweep.statistics import mean_interval, paired_difference
 
 __version__ = "0.1.0"
 
@@ -40,12 +43,16 @@ __all__ = [
     "leakage",
     "load_beams",
     "load_channel",
+    "load_sweep",
     "log_outage_probability",
     "max_sinr",
+    "mean_interval",
     "minimize_outage",
     "outage_decay",
     "outage_probability",
     "outage_rate",
+    "paired_difference",
+    "plot",
     "quadform",
     "random_channel",
     "robust_max_sinr",
@@ -54,5 +61,6 @@ __all__ = [
     "smooth_max",
     "sphere",
     "svd_beams",
+    "sweep",
     "wmmse",
 ]

@@ -1,0 +1,5 @@
+"""The `jaxoutage` command."""
+
+from jaxoutage._cli.entry import main
+
+__all__ = ["main"]

@@ -1,0 +1,24 @@
+"""Plain-text tables."""
+
+import math
+from collections.abc import Sequence
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    """Rows of equal length, the heading first. The first column is set left and the rest right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    )
+
+
+def number(value: float, sign: str = "") -> str:
+    """Four decimals, or three figures where those would show next to nothing."""
+    return f"{value:{sign}.2e}" if 0 < abs(value) < 1e-3 else f"{value:{sign}.4f}"
+
+
+def interval(average: float, high: float, sign: str = "") -> str:
+    """A mean with the half-width of its interval, if it has one."""
+    spread = "" if math.isnan(high) else f" +/- {number(high - average)}"
+    return number(average, sign) + spread

@@ -1,0 +1,1 @@
+"""Grids of settings over many draws: chunks, devices, resuming and labelled results."""

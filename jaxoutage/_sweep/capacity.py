@@ -1,0 +1,108 @@
+"""How many draws go in a chunk, and the refusal of a sweep that cannot fit."""
+
+import errno
+import math
+import os
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+from jaxoutage._design.joint import STARTS
+from jaxoutage._numerics import checks
+from jaxoutage._sweep.cluster import Cluster
+from jaxoutage._sweep.plan import Plan
+
+# The default chunk depends on the plan and the devices, never on how much memory is free just now,
+# so that a resumed run is cut into the same chunks as an unbroken one.
+_CPU_CHUNK_BYTES = 2**26
+_CPU_CHUNK_DRAWS = 1000
+_ACCELERATOR_CHUNK_BYTES = 2**31
+_ACCELERATOR_CHUNK_DRAWS = 50_000
+
+_MOST_DRAWS = 2**31 - 1
+_CGROUP_LIMITS = ("memory.max", "memory/memory.limit_in_bytes")
+
+
+def chunk_size(plan: Plan, cluster: Cluster, chunk: int | None) -> int:
+    """The draws in each chunk: a multiple of the devices, and refused if they do not fit."""
+    devices, local = len(cluster.devices), len(cluster.local_devices)
+    each, limit = bytes_per_draw(plan), _device_memory(cluster)
+    share = -(-plan.source.draws // devices)
+    if chunk is not None:
+        size = min(share, -(-checks.as_count("chunk", chunk) // devices))
+    else:
+        if cluster.devices[0].platform == "cpu":  # a host's CPU devices share its memory
+            most = min(_CPU_CHUNK_DRAWS, _CPU_CHUNK_BYTES // (each * local))
+        else:
+            most = min(_ACCELERATOR_CHUNK_DRAWS, _ACCELERATOR_CHUNK_BYTES // each)
+        chunks = -(-share // max(1, int(min(most, limit / (2 * each)))))
+        size = -(-share // chunks)  # equal chunks, so that the last is not mostly padding
+    if size * each > limit:
+        cure = "a smaller chunk" if size > 1 else "fewer users, antennas, streams or starts"
+        raise ValueError(
+            f"A chunk of {size * devices:,} draws needs about {format_bytes(size * each)} of "
+            f"memory on each device, which has {format_bytes(limit)}. Use {cure}."
+        )
+    return size * devices
+
+
+def bytes_per_draw(plan: Plan) -> int:
+    """An estimate, from above, of the working memory that one more draw in a chunk takes."""
+    users, streams = len(plan.options.streams), max(plan.options.streams)
+    antennas = max(*plan.source.rx_antennas, *plan.source.tx_antennas)
+    links, beams = (users * antennas) ** 2, 2 * users * antennas * streams
+    starts = (plan.options.starts or STARTS) if "joint" in plan.algorithms else 1
+    values = 600 + links * (12 + 4 * streams) + 40 * beams * starts
+    return values * 2 * checks.real_dtype().itemsize
+
+
+def require_memory(plan: Plan) -> None:
+    """Refuse results that would not fit in this host's memory."""
+    if plan.result_bytes > (limit := host_memory()):
+        raise ValueError(
+            f"The results would take {format_bytes(plan.result_bytes)}, but this machine has "
+            f"{format_bytes(limit)} of memory. Pass out= to keep them on disk, or ask for less."
+        )
+
+
+def require_disk(plan: Plan, out: Path, saved: int) -> None:
+    """Refuse unless there is room for the chunks not yet `saved`, in bytes, and the final file."""
+    needed = plan.result_bytes + max(0, plan.result_bytes - saved)
+    if needed > (free := shutil.disk_usage(out.parent).free):
+        raise OSError(
+            errno.ENOSPC,
+            f"The results take {format_bytes(plan.result_bytes)}, and writing them to {out} needs "
+            f"{format_bytes(needed)} of free disk, but there is {format_bytes(free)}. Free some "
+            "space and run the same sweep again, or ask for less.",
+        )
+
+
+def require_countable(plan: Plan) -> None:
+    """Refuse more draws than 32-bit indices can tell apart."""
+    if plan.source.draws > _MOST_DRAWS:
+        raise ValueError(
+            f"draws must be at most {_MOST_DRAWS:,}, not {plan.source.draws:,}, whose results "
+            f"would take {format_bytes(plan.result_bytes)}."
+        )
+
+
+def host_memory() -> float:
+    """Bytes of physical memory, or a container's limit; infinite where the system does not say."""
+    limits = [math.inf]
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
+
+
+def format_bytes(size: float) -> str:
+    units = ("bytes", "kB", "MB", "GB", "TB", "PB")
+    power = min(int(math.log10(max(size, 1) * 1.001)) // 3, len(units) - 1)
+    return f"{size / 1000**power:.3g} {units[power]}"
+
+
+def _device_memory(cluster: Cluster) -> float:
+    statistics = cluster.local_devices[0].memory_stats() or {}
+    return statistics.get("bytes_limit") or host_memory() / len(cluster.local_devices)

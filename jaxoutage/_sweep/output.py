@@ -1,0 +1,85 @@
+"""A sweep's claim on its output file, from the first chunk to the finished NetCDF."""
+
+import json
+from pathlib import Path
+from typing import Any, Self
+
+from jaxoutage._files.atomic import PathLike, check_output, replacing
+from jaxoutage._sweep import capacity, results
+from jaxoutage._sweep.journal import Chunk, Journal
+from jaxoutage._sweep.plan import Plan, differences
+
+
+class Output:
+    """Chunks go to a journal beside the file, which appears only once it is complete."""
+
+    _journal: Journal
+
+    def __init__(self, plan: Plan, path: PathLike) -> None:
+        self._plan, self._path = plan, Path(path).expanduser().resolve()
+        self._is_open = self._is_finished = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        if self._is_open:
+            self._journal.close(discard=self._is_finished)
+
+    def open(self) -> list[int] | None:
+        """How many draws of each task are already done, or None if the file is finished."""
+        journal = results.journal_path(self._path)
+        if self._holds_these_results() and not journal.exists():
+            return None
+        check_output(self._path, (".nc",))
+        saved = journal.stat().st_size if journal.exists() else 0
+        if not saved:
+            capacity.require_disk(self._plan, self._path, 0)
+        self._journal, self._is_open = Journal(journal), True
+        # Asked again under the lock, since another writer may have just finished.
+        if self._holds_these_results():
+            self._is_finished = self._journal.recall("settings") == self._identity()
+            return None
+        self._journal.claim(self._identity())
+        self._remove_scratch()
+        capacity.require_disk(self._plan, self._path, saved)
+        return self._journal.recover(len(self._plan.tasks))
+
+    def save(self, task: int, start: int, chunk: Chunk) -> None:
+        self._journal.append(task, start, chunk)
+
+    def finish(self) -> None:
+        capacity.require_disk(self._plan, self._path, self._plan.result_bytes)
+        if self._path.exists():
+            raise FileExistsError(
+                f"{self._path} appeared while the sweep ran. Move it away and run the same sweep "
+                "again: every chunk is kept."
+            )
+        with replacing(self._path) as scratch:
+            self._journal.note("scratch", scratch.name)
+            results.write_netcdf(self._plan, self._journal.chunks(), scratch)
+        self._is_finished = True
+
+    def _identity(self) -> dict[str, Any]:
+        """What a resumed run must share: the file records one set of versions for all chunks."""
+        return self._plan.settings | results.library_versions()
+
+    def _holds_these_results(self) -> bool:
+        if not self._path.is_file():
+            return False
+        cure = "Choose another output, or delete that file."
+        try:
+            with results.load_sweep(self._path) as stored:
+                changes = differences(json.loads(stored.attrs["settings"]), self._plan.settings)
+        except ValueError as error:
+            raise ValueError(f"{error} A sweep never overwrites a file. {cure}") from None
+        if changes:
+            raise ValueError(f"{self._path} holds a sweep with other settings: {changes}. {cure}")
+        return True
+
+    def _remove_scratch(self) -> None:
+        """Remove what a run left behind if it was killed while writing the final file."""
+        name = self._journal.recall("scratch")
+        for leftover in self._path.parent.glob(".partial-*"):
+            if leftover.name == name:
+                leftover.unlink()

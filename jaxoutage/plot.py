@@ -1,0 +1,222 @@
+"""Figures on matplotlib axes, readable in grey. They need the `full` extra.
+
+Each function draws on `ax`, or on a new figure, and returns the axes.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxoutage._design.result import Design
+from jaxoutage._model.beams import Beams, require_match
+from jaxoutage._model.channel import Channel
+from jaxoutage._numerics import checks
+from jaxoutage._numerics.extras import import_extra
+from jaxoutage._outage.functions import outage_probability, outage_rate
+from jaxoutage._sweep import statistics
+from jaxoutage._sweep.labels import describe_point, label, swept_settings
+from jaxoutage._sweep.results import import_xarray
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from xarray import DataArray, Dataset
+
+__all__ = ["convergence", "distribution", "outage", "rate"]
+
+# Okabe and Ito's colours. The three lengths are coprime, so no combination comes round soon.
+_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+_MARKERS = "os^Dv<>X"
+_MOST_STEPS = 2000
+
+
+def rate(
+    results: "Dataset | DataArray",
+    x: str | None = None,
+    *,
+    baseline: str | None = None,
+    confidence: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The mean rate against a swept setting, with a confidence band.
+
+    There is a line for each algorithm and each value of any other dimension: narrow them down
+    with `results.sel(k_factor=100)`.
+
+    Args:
+        results: a sweep, whose `sum_rate` is drawn, or any array of its with a `draw` dimension.
+        x: "snr_db", "k_factor", "correlation" or "eps". By default the first with several values.
+        baseline: an algorithm. The others' paired gains over it are drawn instead.
+        confidence: of the bands.
+        ax: where to draw.
+    """
+    values = _values(results)
+    settings = swept_settings(values)
+    if not settings:
+        raise ValueError("results has no setting left to plot against. Select fewer of them.")
+    x = settings[0] if x is None else x
+    checks.require_choice("x", x, settings)
+    if baseline is None:
+        means = statistics.mean_interval(values, confidence=confidence)
+    else:
+        means = statistics.paired_difference(values, baseline, confidence=confidence)
+        if not means.sizes["algorithm"]:
+            raise ValueError(f"results has no algorithm to compare with the baseline {baseline!r}.")
+    means = means.sortby(x)
+
+    ax = _axes(ax)
+    positions = _scale_for(ax, x, means[x].values)
+    for name, line in _lines(means, along=x):
+        style = _next_style(ax)
+        ax.plot(positions, line.average, label=name, **style)
+        ax.fill_between(positions, line.low, line.high, color=style["color"], alpha=0.15, lw=0)
+        if len(positions) == 1:  # a band needs two points
+            ax.vlines(positions, line.low, line.high, color=style["color"])
+    count = values.sizes["draw"]
+    title = f"Mean of {count:,} draws, {100 * confidence:g}% bands" if count > 1 else "One draw"
+    ax.set_title(describe_point(_fixed_settings(means, but=x)))
+    return _finish(ax, label(means[x]), label(means.average), title)
+
+
+def distribution(results: "Dataset | DataArray", *, ax: "Axes | None" = None) -> "Axes":
+    """The share of draws at or below each rate. Arguments and lines are as in `rate`."""
+    values = _values(results)
+    if values.isnull().any():
+        raise ValueError("Some draws are NaN, so their distribution is unknown. Select others.")
+    ax, count = _axes(ax), values.sizes["draw"]
+    ranks = np.unique(np.linspace(1, count, _MOST_STEPS).round().astype(int))
+    for name, line in _lines(values, along="draw"):
+        steps = np.sort(line.values)[ranks - 1]
+        style = _next_style(ax, markevery=0.15)
+        ax.step(np.r_[steps[0], steps], np.r_[0, ranks / count], where="post", label=name, **style)
+    ax.set(ylim=(0, 1), title=describe_point(_fixed_settings(values)))
+    return _finish(ax, label(values), "Share of draws at or below", f"{count:,} draws")
+
+
+def outage(
+    channel: Channel, beams: Beams, rates: ArrayLike | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Each stream's exact outage probability against its rate, for one draw.
+
+    Args:
+        channel: a single draw, such as `channel[0]`.
+        beams: likewise. A stream that is switched off is left out.
+        rates: [n], in bit/s/Hz. By default each stream's span from outage 1e-4 to 0.999.
+        ax: where to draw.
+    """
+    if batch := require_match(channel, beams):
+        raise ValueError(f"Plot one draw, not a batch {batch}: pass channel[0] and beams[0].")
+    if rates is None:
+        ends = outage_rate(channel, beams, np.array([1e-4, 0.999])[:, None, None])
+        low, high = np.asarray(ends)
+        margin = np.where(high > 1.0001 * low, 0, 0.01 * high)  # room for a known link's step
+        grid = np.linspace(low - margin, high + margin, 200)
+    else:
+        grid = np.asarray(checks.as_real("rates", rates))
+        if grid.ndim != 1:
+            raise ValueError(f"rates has shape {grid.shape}, but must have one axis.")
+        grid = grid[:, None, None]
+    curves = np.asarray(outage_probability(channel, beams, grid))
+    grid = np.broadcast_to(grid, curves.shape)
+
+    ax = _axes(ax)
+    for user, stream in np.argwhere(np.any(beams.tx, axis=-2)):
+        name = f"user {user}" + (f", stream {stream}" if curves.shape[-1] > 1 else "")
+        style = _next_style(ax, markevery=0.15)
+        ax.plot(grid[:, user, stream], curves[:, user, stream], label=name, **style)
+    ax.set_yscale("log")
+    ax.set_ylim(max(ax.get_ylim()[0], 1e-12), 1.5)
+    return _finish(ax, "Rate (bit/s/Hz)", "Outage probability")
+
+
+def convergence(designs: Design | Mapping[str, Design], *, ax: "Axes | None" = None) -> "Axes":
+    """A design's `history` after each round, averaged over its draws, until all have stopped.
+
+    Args:
+        designs: a Design, or several by name.
+        ax: where to draw.
+    """
+    named = designs if isinstance(designs, Mapping) else {"": designs}
+    if not named or not all(isinstance(design, Design) for design in named.values()):
+        raise ValueError("designs must be a Design, or a dict of them by name.")
+    kinds = {_history_label(design) for design in named.values()}
+    if len(kinds) > 1:
+        raise ValueError(f"These designs have different objectives, {kinds}. Plot them apart.")
+    histories = [np.reshape(d.history, (-1, d.history.shape[-1])) for d in named.values()]
+    changes = [np.flatnonzero(np.diff(history).any(0)).max(initial=0) for history in histories]
+    rounds = max(changes) + 3
+
+    ax = _axes(ax)
+    for name, history in zip(named, histories, strict=True):
+        mean = history.mean(0)[np.minimum(np.arange(rounds), history.shape[-1] - 1)]
+        style = _next_style(ax, markevery=-(-rounds // 12))
+        ax.plot(np.arange(1, rounds + 1), mean, label=name, **style)
+    ax.locator_params(axis="x", integer=True)
+    return _finish(ax, "Round", kinds.pop())
+
+
+def _history_label(design: Design) -> str:
+    """What a history measures, told from the value it ends on."""
+    last = np.asarray(design.history[..., -1])
+    if np.allclose(last, design.sum_rate, rtol=1e-3, atol=0, equal_nan=True):
+        return "Sum ε-outage rate (bit/s/Hz)"
+    outages = np.asarray(design.outage).max((-2, -1))
+    if np.allclose(last, outages, rtol=1e-3, atol=0, equal_nan=True):
+        return "Worst outage probability"
+    return "Objective (bit/s/Hz)"
+
+
+def _values(results: Any) -> "DataArray":
+    is_sweep = isinstance(results, import_xarray().Dataset) and "sum_rate" in results
+    values = results["sum_rate"] if is_sweep else results
+    statistics.require_draws(values)
+    return values
+
+
+def _lines(data: Any, along: str) -> Iterator[tuple[str, Any]]:
+    """Each one-dimensional slice of `data`, named by what sets it apart."""
+    dimensions = [name for name in data.dims if name != along]
+    for position in np.ndindex(*(data.sizes[name] for name in dimensions)):
+        line = data.isel(dict(zip(dimensions, position, strict=True)))
+        point = {name: line[name].item() for name in dimensions if data.sizes[name] > 1}
+        if "algorithm" in line.coords:
+            point = {"algorithm": line["algorithm"].item()} | point
+        yield describe_point(point), line
+
+
+def _fixed_settings(data: Any, but: str = "") -> dict[str, Any]:
+    fixed = (name for name in data.coords if name not in (but, "algorithm", "draw"))
+    return {name: data[name].item() for name in fixed if data[name].size == 1}
+
+
+def _scale_for(ax: "Axes", name: str, values: np.ndarray) -> np.ndarray:
+    """Choose the x scale, and return where `values` lie on it."""
+    if not np.isfinite(values).all():  # such as the K factor of known links
+        ax.set_xticks(range(len(values)), [f"{value:g}".replace("inf", "∞") for value in values])
+        return np.arange(len(values))
+    if name in ("k_factor", "eps") and values.max() >= 10 * values.min():
+        ax.set_xscale("log")
+    return values
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is None:
+        return import_extra("matplotlib.pyplot", "Plotting").subplots(layout="constrained")[1]
+    return ax
+
+
+def _next_style(ax: "Axes", **style: Any) -> dict[str, Any]:
+    """A colour, dash and marker that differ from those of the lines already there."""
+    cycles = {"color": _COLOURS, "linestyle": _DASHES, "marker": _MARKERS}
+    chosen = {name: cycle[len(ax.lines) % len(cycle)] for name, cycle in cycles.items()}
+    return chosen | {"markerfacecolor": "none", "linewidth": 1.3} | style
+
+
+def _finish(ax: "Axes", xlabel: str, ylabel: str, legend_title: str | None = None) -> "Axes":
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.grid(alpha=0.3)
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend(title=legend_title, fontsize="small", title_fontsize="small", handlelength=3.5)
+    return ax
