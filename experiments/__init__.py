@@ -1,0 +1,1 @@
+"""Studies that use jaxoutage through its public interface alone."""
