@@ -30,6 +30,7 @@ _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _MARKERS = "os^Dv<>X"
 _MOST_STEPS = 2000
+_WORST_OUTAGE = "Worst outage probability"
 
 
 def rate(
@@ -132,7 +133,9 @@ def outage(
 
 
 def convergence(designs: Design | Mapping[str, Design], *, ax: "Axes | None" = None) -> "Axes":
-    """A design's `history` after each round, averaged over its draws, until all have stopped.
+    """A design's `history` against the round, averaged over its draws, until all have stopped.
+
+    Round 0 is the start. A baseline, which keeps no history, is a level line at its sum rate.
 
     Args:
         designs: a Design, or several by name.
@@ -144,7 +147,7 @@ def convergence(designs: Design | Mapping[str, Design], *, ax: "Axes | None" = N
     kinds = {_history_label(design) for design in named.values()}
     if len(kinds) > 1:
         raise ValueError(f"These designs have different objectives, {kinds}. Plot them apart.")
-    histories = [np.reshape(d.history, (-1, d.history.shape[-1])) for d in named.values()]
+    histories = [np.asarray(d.history).reshape(-1, d.history.shape[-1]) for d in named.values()]
     changes = [np.flatnonzero(np.diff(history).any(0)).max(initial=0) for history in histories]
     rounds = max(changes) + 3
 
@@ -152,8 +155,10 @@ def convergence(designs: Design | Mapping[str, Design], *, ax: "Axes | None" = N
     for name, history in zip(named, histories, strict=True):
         mean = history.mean(0)[np.minimum(np.arange(rounds), history.shape[-1] - 1)]
         style = _next_style(ax, markevery=-(-rounds // 12))
-        ax.plot(np.arange(1, rounds + 1), mean, label=name, **style)
+        ax.plot(np.arange(rounds), mean, label=name, **style)
     ax.locator_params(axis="x", integer=True)
+    if kinds == {_WORST_OUTAGE}:
+        ax.set_yscale("log")
     return _finish(ax, "Round", kinds.pop())
 
 
@@ -164,7 +169,7 @@ def _history_label(design: Design) -> str:
         return "Sum ε-outage rate (bit/s/Hz)"
     outages = np.asarray(design.outage).max((-2, -1))
     if np.allclose(last, outages, rtol=1e-3, atol=0, equal_nan=True):
-        return "Worst outage probability"
+        return _WORST_OUTAGE
     return "Objective (bit/s/Hz)"
 
 

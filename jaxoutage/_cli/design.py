@@ -26,7 +26,6 @@ SUMMARY = "Design beams for the channels in a file, and compare their rates with
 
 _BASELINES = ("robust_max_sinr", "max_sinr", "interference_alignment")
 _EXAMPLE_EPS = 0.1
-_ALIGNED = 1e-6
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -70,12 +69,13 @@ def run(flags: argparse.Namespace) -> None:
         raise ValueError(f"{flags.channels} holds no draws.")
 
     streams = stream_counts(channel, flags.streams)
-    options = Options(**shared.design_arguments(flags) | {"streams": streams})
+    options = Options(**shared.design_arguments(flags))._replace(streams=streams)
     options = options.checked([flags.algorithm])
     eps = _checked_eps(_EXAMPLE_EPS if flags.eps is None else flags.eps, channel.users)
     key = jax.random.key(checked_seed(flags.seed))
     baselines = _BASELINES if flags.baselines is None else flags.baselines
-    print(f"Designing with {_describe(flags.algorithm, eps, options)}", flush=True)
+    print(f"Designing with {_describe(flags.algorithm, eps, options)}")
+    print("  (new sizes are compiled first, which can take a minute)", flush=True)
 
     designs = {}
     for name in dict.fromkeys([flags.algorithm, *baselines]):
@@ -136,13 +136,13 @@ def _table(designs: dict[str, Design]) -> str:
 
 def _remarks(channel: Channel, designs: dict[str, Design], options: Options) -> list[str]:
     remarks = []
-    if aligned := designs.get("interference_alignment"):
-        leaked = np.asarray(leakage(channel, aligned.beams))
-        if failed := np.count_nonzero(leaked > _ALIGNED):
-            remarks.append(
-                f"Interference alignment did not align on {failed} of {leaked.size} draws: up to "
-                f"{np.nanmax(leaked):.2g} of the received power is leakage."
-            )
+    alignment = designs.get("interference_alignment")
+    if alignment and (failed := np.count_nonzero(~alignment.converged)):
+        leaked = np.asarray(leakage(channel, alignment.beams))
+        remarks.append(
+            f"Interference alignment did not align on {failed} of {leaked.size} draws: leakage is "
+            f"up to {100 * leaked.max():.2g}% of the received power."
+        )
     for name, design in designs.items():
         if missing := np.count_nonzero(np.isnan(design.sum_rate)):
             cure = " Use --method auto, or more --terms." * (options.method == "series")

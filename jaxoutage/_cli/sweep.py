@@ -115,11 +115,17 @@ def _check_source(flags: argparse.Namespace) -> None:
 
 
 def _join_hosts(flags: argparse.Namespace) -> None:
+    given = (flags.coordinator, flags.processes, flags.process_id)
+    by_hand = given != (None, None, None)
     cure = "Outside Slurm or MPI, give --coordinator HOST:PORT, --processes and --process-id."
-    if flags.coordinator is not None and not flags.coordinator.rpartition(":")[2].isdigit():
+    if by_hand and None in given:
+        raise ValueError("--coordinator, --processes and --process-id go together: give all three.")
+    if by_hand and not flags.coordinator.rpartition(":")[2].isdigit():
         raise ValueError(f"--coordinator must be HOST:PORT, not {flags.coordinator}.")
     try:
-        jax.distributed.initialize(flags.coordinator, flags.processes, flags.process_id)
+        jax.distributed.initialize(
+            *given, cluster_detection_method="deactivate" if by_hand else None
+        )
     except (RuntimeError, ValueError) as error:
         raise ValueError(f"Cannot join the other processes: {error} {cure}") from None
 
@@ -142,7 +148,16 @@ def _summary(results: "Dataset") -> str:
                 row.append("" if name == baseline else _interval(gains, name, sign="+"))
             rows.append([*row, f"{point.converged.sel(algorithm=name).values.sum()}/{draws}"])
     title = f"Mean sum outage rate of {draws:,} draws in bit/s/Hz, with 95% intervals"
-    return f"{title}\n{tables.table(rows)}"
+    return "\n".join([title, tables.table(rows), *_remarks(results)])
+
+
+def _remarks(results: "Dataset") -> list[str]:
+    if "interference_alignment" not in results["algorithm"]:
+        return []
+    aligned = results.converged.sel(algorithm="interference_alignment").values
+    failed = np.count_nonzero(~aligned)
+    remark = f"Interference alignment did not align in {failed:,} of its {aligned.size:,} designs."
+    return [remark] if failed else []
 
 
 def _interval(means: "Dataset", algorithm: str, sign: str = "") -> str:

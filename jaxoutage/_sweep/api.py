@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import closing
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -97,7 +97,8 @@ def sweep(
         if name not in grid:
             raise ValueError(f"This sweep needs {name}: give one number or a list.")
     names = distinct("algorithms", algorithms)
-    counts = stream_counts(source.outline(), streams)
+    # Only its sizes are read. A real channel might not fit, which is refused further on.
+    counts = stream_counts(cast(Channel, source), streams)
     options = Options(counts, method, terms, power_control, objective, starts, rounds)
     plan = Plan(source, names, grid, options.checked(names), seed, bool(beams))
     capacity.require_countable(plan)

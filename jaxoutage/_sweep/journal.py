@@ -9,7 +9,7 @@ import io
 import json
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -78,7 +78,7 @@ class Journal:
         checksum = _checksum(*row, arrays)
         self._run("INSERT INTO chunks VALUES (?, ?, ?, ?, ?)", *row, checksum, arrays)
 
-    def chunks(self) -> Iterator[tuple[int, int, Chunk]]:
+    def chunks(self) -> Generator[tuple[int, int, Chunk], None, None]:
         """Each chunk with its task and first draw, one at a time."""
         with self._explained():
             for task, start, arrays in self._database.execute(
@@ -136,8 +136,8 @@ class Journal:
                 ) from None
             raise OSError(
                 errno.ENOSPC if code == sqlite3.SQLITE_FULL else errno.EIO,
-                f"Cannot write {self.path}: {error}. Every finished chunk is kept: make room on "
-                "the disk, and run the same sweep again.",
+                f"Cannot write {self.path}: {error}. Every finished chunk is kept. Check that the "
+                "disk has room and supports file locks, then run the same sweep again.",
             ) from None
 
 

@@ -1,12 +1,14 @@
 """A sweep's claim on its output file, from the first chunk to the finished NetCDF."""
 
 import json
+from contextlib import closing
 from pathlib import Path
 from typing import Any, Self
 
 from jaxoutage._files.atomic import PathLike, check_output, replacing
 from jaxoutage._sweep import capacity, results
 from jaxoutage._sweep.journal import Chunk, Journal
+from jaxoutage._sweep.netcdf import write_netcdf
 from jaxoutage._sweep.plan import Plan, differences
 
 
@@ -55,9 +57,9 @@ class Output:
                 f"{self._path} appeared while the sweep ran. Move it away and run the same sweep "
                 "again: every chunk is kept."
             )
-        with replacing(self._path) as scratch:
+        with replacing(self._path) as scratch, closing(self._journal.chunks()) as chunks:
             self._journal.note("scratch", scratch.name)
-            results.write_netcdf(self._plan, self._journal.chunks(), scratch)
+            write_netcdf(self._plan, chunks, scratch)
         self._is_finished = True
 
     def _identity(self) -> dict[str, Any]:

@@ -94,7 +94,7 @@ class Plan:
         """The plan as JSON values. Two runs give the same numbers if these are equal."""
         settings = {
             **self.source.settings(),
-            "users": len(self.source.rx_antennas),
+            "users": self.source.users,
             "rx_antennas": self.source.rx_antennas,
             "tx_antennas": self.source.tx_antennas,
             "draws": self.source.draws,
@@ -128,7 +128,7 @@ def checked_grid(**settings: Any) -> dict[str, tuple[float, ...]]:
 
 def distinct(name: str, values: Any) -> tuple[Any, ...]:
     """Labels for a dimension: at least one, and none twice."""
-    labels = (values,) if isinstance(values, str) else tuple(values)
+    labels = (values,) if np.ndim(values) == 0 else tuple(values)
     if not labels or len(set(labels)) < len(labels):
         raise ValueError(f"{name} must list at least one value, and each only once, not {values}.")
     return labels

@@ -1,8 +1,7 @@
-"""A sweep's labelled results, in memory and as NetCDF."""
+"""A sweep's labelled results: building them in memory, and loading them from a file."""
 
 import importlib
 import json
-from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +17,6 @@ if TYPE_CHECKING:
 
 _FORMAT = "jaxoutage sweep"
 _LIBRARIES = ("jaxoutage", "jax", "jaxlib", "optax", "numpy")
-_DRAWS_PER_BLOCK = 1000
 _LARGEST_LOADED = 2**25
 
 
@@ -96,10 +94,7 @@ def as_dataset(plan: Plan, arrays: dict[str, np.ndarray]) -> "Dataset":
     coordinates = {name: np.array(values) for name, values in plan.coordinates.items()}
     coordinates |= {name: np.arange(size) for name, size in sizes.items()}
     return import_xarray().Dataset(
-        {
-            name: (_dimensions(plan, name), array, ATTRIBUTES[name])
-            for name, array in arrays.items()
-        },
+        {name: (dimensions(plan, name), array, ATTRIBUTES[name]) for name, array in arrays.items()},
         {name: (name, values, ATTRIBUTES.get(name)) for name, values in coordinates.items()},
         {
             "format": _FORMAT,
@@ -112,26 +107,7 @@ def as_dataset(plan: Plan, arrays: dict[str, np.ndarray]) -> "Dataset":
     )
 
 
-def write_netcdf(plan: Plan, chunks: Iterable[tuple[int, int, Any]], path: Path) -> None:
-    """Write the file that `load_sweep` reads, holding one chunk in memory at a time."""
-    as_dataset(plan, {}).to_netcdf(path, engine="h5netcdf")
-    block = (1,) * len(plan.shape) + (min(plan.source.draws, _DRAWS_PER_BLOCK),)
-    with import_extra("h5netcdf", "A sweep's file").File(path, "a") as file:
-        for name, (dtype, sizes) in plan.variables.items():
-            is_flag = dtype.kind == "b"  # NetCDF has none, so follow xarray's convention
-            stored = file.create_variable(
-                name,
-                _dimensions(plan, name),
-                np.int8 if is_flag else dtype,
-                chunks=(*block, *sizes.values()),
-                fletcher32=True,
-            )
-            stored.attrs.update(ATTRIBUTES[name] | ({"dtype": "bool"} if is_flag else {}))
-        for task, start, chunk in chunks:
-            insert(plan, file.variables, task, start, chunk)
-
-
-def _dimensions(plan: Plan, name: str) -> tuple[str, ...]:
+def dimensions(plan: Plan, name: str) -> tuple[str, ...]:
     return (*plan.coordinates, "draw", *plan.variables[name].sizes)
 
 

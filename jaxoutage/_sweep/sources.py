@@ -23,12 +23,12 @@ class RandomDraws(NamedTuple):
     tx_antennas: padding.Counts
     draws: int
 
+    @property
+    def users(self) -> int:
+        return len(self.rx_antennas)
+
     def take(self, indices: np.ndarray) -> Channel:
         return _draw(jax.random.key(self.seed), indices, self.rx_antennas, self.tx_antennas)
-
-    def outline(self) -> Channel:
-        """A channel of the right sizes that holds no values, however large they would be."""
-        return jax.eval_shape(self.take, np.zeros(1, int))
 
     def settings(self) -> dict[str, Any]:
         return {"channel": "random"}
@@ -42,6 +42,10 @@ class GivenDraws(NamedTuple):
     draws: int
 
     @property
+    def users(self) -> int:
+        return self.channel.users
+
+    @property
     def rx_antennas(self) -> padding.Counts:
         return self.channel.rx_antennas
 
@@ -51,9 +55,6 @@ class GivenDraws(NamedTuple):
 
     def take(self, indices: np.ndarray) -> Channel:
         return self.channel[indices]
-
-    def outline(self) -> Channel:
-        return self.channel
 
     def settings(self) -> dict[str, Any]:
         digest = hashlib.sha256()
