@@ -1,8 +1,7 @@
 """Where 40 terms of the residue series are right, and where the contour rule must take over."""
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.colors import BoundaryNorm
+from matplotlib.colors import BoundaryNorm, ListedColormap
 from scipy import stats
 
 from experiments.paper.drawing import panels
@@ -11,6 +10,7 @@ from jaxoutage import quadform
 
 TERMS = 40
 _DECADES = [-16, -9, -6, -3, -1, 3]
+_SHADES = ["#92C5DE", "#D1E5F0", "#FFF5D6", "#F4A582", "#D6604D"]
 
 
 def accuracy(quick: bool) -> Result:
@@ -33,7 +33,7 @@ def accuracy(quick: bool) -> Result:
         error = np.where(np.isfinite(bare), abs(bare / exact - 1), np.inf)
 
     figure, axes = panels(f'{TERMS} terms of the series. method="series" answers where hatched', 2)
-    colours = colormaps["RdYlBu_r"]
+    colours = ListedColormap(_SHADES)
     for panel, rows, errors, accepted in zip(axes, (outages, gaps), error, certified, strict=True):
         decades = np.log10(errors.clip(1e-16, 1e2))
         norm = BoundaryNorm(_DECADES, colours.N)
@@ -43,6 +43,8 @@ def accuracy(quick: bool) -> Result:
         panel.set(xscale="log", yscale="log", xlabel="Noncentrality Σ|m|²/w")
         panel.set(xlim=noncentrality[[0, -1]], ylim=rows[[0, -1]])
         panel.grid(False)
+        for corner, text in (((0.04, 0.9), "series suffices"), ((0.66, 0.06), "contour needed")):
+            panel.text(*corner, text, transform=panel.transAxes, backgroundcolor="white")
     axes[0].set(title="Three equal weights", ylabel="Outage probability")
     axes[1].set(title="Weights 1, r, r² at outage 0.1", ylabel="Gap between weights, 1 − r")
     bar = figure.colorbar(mesh, ax=axes, label="Relative error of the bare sum")

@@ -45,6 +45,7 @@ def sum_rates(quick: bool, eps: float) -> Result:
             f"{at}, 40 dB: max-SINR minus IIA": -gain[_IIA, i, -1],
             f"{at}, 40 dB: the standard error of that": gain_error[_IIA, i, -1],
         }
+        findings |= _alignments(snr_db[-1], k_factor, eps, quick)
     findings |= {
         "least gain of Table I over max-SINR on any draw": gains[_TABLE].min(),
         "least mean gain of Table I over IIA": (mean[_TABLE] - mean[_IIA]).min(),
@@ -81,6 +82,20 @@ def _designed(snr_db: float, k_factor: float, eps: float, quick: bool) -> tuple[
     beams = (joint.beams, table.beams, robust, max_sinr, aligned)
     rates = np.array([jo.outage_rate(channel, each, eps) for each in beams])
     return rates.sum((-2, -1)), np.array([joint.converged, table.converged])
+
+
+def _alignments(snr_db: float, k_factor: float, eps: float, quick: bool) -> dict[str, float]:
+    """Alignment has several solutions. Does max-SINR approach one, and is it the one IIA finds?"""
+    channel = setting.channel(snr_db, k_factor, draws=setting.draws(quick))
+    max_sinr, aligned = jo.max_sinr(channel), setting.aligned_beams(quick)
+    beams = (max_sinr, jo.interference_alignment(channel, init=max_sinr), aligned)
+    own, near, usual = np.array([jo.outage_rate(channel, b, eps) for b in beams]).sum((-2, -1))
+    at = f"K factor {k_factor:g}, {snr_db:g} dB"
+    return {
+        f"{at}: max-SINR minus IIA started from it": np.mean(own - near),
+        f"{at}: share of draws where both IIA runs agree": np.mean(abs(near - usual) < 1e-3),
+        "share of IIA beams with leakage above 1e-6": np.mean(jo.leakage(channel, aligned) > 1e-6),
+    }
 
 
 def _mean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

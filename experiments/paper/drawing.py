@@ -20,6 +20,7 @@ def panels(title: str, columns: int = 1, rows: int = 1) -> tuple[Figure, list[Ax
     axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     for panel in axes:
         panel.grid(color="0.92")
+        panel.set_axisbelow(True)
         panel.spines[["top", "right"]].set_visible(False)
     return figure, axes
 

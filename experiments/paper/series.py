@@ -115,7 +115,8 @@ def error_against_terms(quick: bool) -> Result:
     figure, (panel,) = panels("Mean squared error of the CDF, Σ = 0.3 I")
     mse = _draw_mse(panel, comparison)
     table = {"series": np.array(comparison.names)[:, None], "terms": comparison.terms, "mse": mse}
-    return Result(figure, table, comparison.mean_squared_errors(), comparison.checks())
+    findings = comparison.mean_squared_errors() | comparison.tail_errors(20)
+    return Result(figure, table, findings, comparison.checks())
 
 
 def correlated(quick: bool) -> Result:
