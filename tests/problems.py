@@ -1,5 +1,6 @@
 """The reference problems in `reference/`, and small helpers that several test files share."""
 
+import contextlib
 import functools
 from pathlib import Path
 
@@ -42,3 +43,49 @@ def assert_simulation_confirms(channel, beams, rates, outage, samples=100_000):
     simulated = jo.simulate_outage(jax.random.key(1), channel, beams, rates, samples=samples)
     error = np.sqrt(outage * (1 - outage) / samples)
     assert np.all(abs(simulated.probability - outage) <= 4.5 * error + 1e-12)
+
+
+def assert_derivatives_match(function, point, directions=2, step=1e-4, tolerance=1e-6):
+    """Forward and reverse derivatives of `function` against fourth-order finite differences.
+
+    `point` is a pytree of real or complex arrays of size about 1.
+    """
+    rng = np.random.default_rng(0)
+    point = jax.tree.map(jax.numpy.asarray, point)
+    forward = jax.jit(lambda x, dx: jax.jvp(function, (x,), (dx,))[1])
+    reverse = jax.jit(lambda x, dy: jax.vjp(function, x)[1](dy)[0])
+    function = jax.jit(function)
+
+    def random_like(x):
+        return complex_normal(rng, *x.shape) if np.iscomplexobj(x) else rng.normal(size=x.shape)
+
+    for _ in range(directions):
+        move = jax.tree.map(random_like, point)
+
+        def at(t, move=move):
+            return np.asarray(function(jax.tree.map(lambda x, dx: x + t * step * dx, point, move)))
+
+        expected = (8 * (at(1) - at(-1)) - (at(2) - at(-2))) / (12 * step)
+        assert np.isfinite(expected).all() and np.any(expected)
+        size = abs(expected).max()
+        np.testing.assert_allclose(forward(point, move), expected, rtol=0, atol=tolerance * size)
+        mix = rng.normal(size=expected.shape)
+        pairs = zip(jax.tree.leaves(reverse(point, mix)), jax.tree.leaves(move), strict=True)
+        along = sum(np.sum(gradient * dx).real for gradient, dx in pairs)
+        assert abs(along - np.sum(mix * expected)) <= tolerance * size * np.linalg.norm(mix)
+
+
+@contextlib.contextmanager
+def no_compilation():
+    compiled = []
+
+    def listen(event, duration, **_):
+        if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
+            compiled.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert not compiled
