@@ -55,7 +55,8 @@ class Curves(NamedTuple):
             "largest gap to simulation": abs(self.simulated - self.exact).max(),
             "largest gap to simulation, in standard deviations": self.surprise(),
         }
-        rates = np.array(jo.outage_rate(self.channel, self.beams, 0.1))[:, :, 0, 0, 0]
+        rates = jo.outage_rate(self.channel, self.beams, 0.1, method="contour")
+        rates = np.array(rates)[:, :, 0, 0, 0]
         series_error = abs(self._bare_series(terms) - self.exact)
         for i, k_factor in enumerate(K_FACTORS):
             found |= {

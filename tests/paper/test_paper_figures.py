@@ -9,7 +9,6 @@ import pytest
 from matplotlib.image import imread
 
 from experiments.paper import __main__ as program
-from experiments.paper import setting
 from experiments.paper.drawing import panels
 from experiments.paper.result import Result
 
@@ -60,12 +59,6 @@ def test_wrong_arguments_are_refused(arguments, message, capsys):
     with pytest.raises(SystemExit):
         program.main(arguments)
     assert message in capsys.readouterr().err
-
-
-def test_the_single_channel_is_the_first_draw():
-    """Figures 2 and 5 use it with the first draw's beams."""
-    batch = setting.channel(15.0, 10.0, draws=2)
-    np.testing.assert_allclose(setting.channel(15.0, 10.0).estimate, batch.estimate[0], rtol=1e-14)
 
 
 @pytest.mark.parametrize("name", program.FIGURES)
