@@ -14,8 +14,11 @@ def table(rows: Sequence[Sequence[str]]) -> str:
 
 
 def number(value: float, sign: str = "") -> str:
-    """Four decimals, or three figures where those would show next to nothing."""
-    return f"{value:{sign}.2e}" if 0 < abs(value) < 1e-3 else f"{value:{sign}.4f}"
+    """Four decimals, and more where it takes more to show two figures."""
+    if 0 < abs(value) < 1e-6:
+        return f"{value:{sign}.1e}"
+    decimals = 1 - math.floor(math.log10(abs(value))) if 0 < abs(value) < 1e-3 else 4
+    return f"{value:{sign}.{decimals}f}"
 
 
 def interval(average: float, high: float, sign: str = "") -> str:

@@ -1,5 +1,6 @@
 """A sweep's claim on its output file, from the first chunk to the finished NetCDF."""
 
+import errno
 import json
 from contextlib import closing
 from pathlib import Path
@@ -57,9 +58,18 @@ class Output:
                 f"{self._path} appeared while the sweep ran. Move it away and run the same sweep "
                 "again: every chunk is kept."
             )
-        with replacing(self._path) as scratch, closing(self._journal.chunks()) as chunks:
-            self._journal.note("scratch", scratch.name)
-            write_netcdf(self._plan, chunks, scratch)
+        try:
+            with replacing(self._path) as scratch, closing(self._journal.chunks()) as chunks:
+                self._journal.note("scratch", scratch.name)
+                write_netcdf(self._plan, chunks, scratch)
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+            raise OSError(
+                error.errno,
+                f"There is no room for {self._path}. Every chunk is kept: free some space, and "
+                "run the same sweep again.",
+            ) from error
         self._is_finished = True
 
     def _identity(self) -> dict[str, Any]:

@@ -100,7 +100,7 @@ def test_a_disk_that_fills_midway_loses_no_chunk(out, saved):
 
 @pytest.mark.parametrize("size", [100, 5000, 30_000, 70_000])
 def test_a_disk_that_fills_during_the_last_write_loses_no_chunk(out, saved, monkeypatch, size):
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="Cannot write"):
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="Every chunk is kept"):
         patch.setattr(output, "write_netcdf", disk_full_at(size)(output.write_netcdf))
         small(out=out)
     assert not out.exists()
