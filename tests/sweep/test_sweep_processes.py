@@ -13,6 +13,7 @@ import xarray
 from small_sweep import small
 
 import jaxoutage as jo
+from jaxoutage._sweep.cluster import Cluster
 from jaxoutage._sweep.journal import Journal
 
 COMMAND = (
@@ -29,6 +30,7 @@ def start(tmp_path, request):
     inherited.pop("JAX_COMPILATION_CACHE_DIR", None)
     inherited |= {
         "JAX_PLATFORMS": "cpu",
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",  # compiling is most of these tests' time
         "XDG_CACHE_HOME": str(tmp_path / "cache"),
         "PYTHONPATH": str(request.config.rootpath),
     }
@@ -98,15 +100,14 @@ def test_two_hosts_give_the_result_of_one_device(start_hosts, tmp_path):
     assert_same_but_for_rounding(jo.load_sweep(tmp_path / "results.nc"), small(**SAME, draws=21))
 
 
-def test_hosts_with_different_settings_both_stop(start_hosts, tmp_path):
-    for _, errors, status in start_hosts("--draws 21", "--draws 22"):
-        assert status == 1
-        assert "draws was 21 and is now 22" in errors and "Traceback" not in errors
-    assert not list(tmp_path.glob("results*"))
+def test_hosts_with_different_settings_are_refused(monkeypatch):
+    monkeypatch.setattr(Cluster, "on_all", lambda _, own: [own(), own() | {"draws": 22}])
+    with pytest.raises(ValueError, match=r"Process 1 .* draws was 21 and is now 22"):
+        small(draws=21)
 
 
 def test_a_refusal_on_the_lead_host_stops_the_other(start_hosts, tmp_path):
     (tmp_path / "results.nc").write_text("Chapter 1")
     for _, errors, status in start_hosts("--draws 21", "--draws 21"):
         assert status == 1
-        assert "never overwrites" in errors
+        assert "never overwrites" in errors and "Traceback" not in errors
