@@ -1,0 +1,58 @@
+"""How the default design's time and memory grow. Each case runs in a process of its own."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+import jaxoutage as jo
+from experiments.benchmark.measure import duration, timed
+from experiments.benchmark.rates import EPS, channel
+
+HEADINGS = ["Case", "Run", "Against the first", "Compile", "Peak memory"]
+_BASE = {"draws": 1000, "users": 3, "antennas": 2, "streams": 1, "correlation": 0.0, "double": True}
+_CASES: dict[str, dict[str, Any]] = {
+    "1,000 draws, K = 3, 2×2, d = 1": {},
+    "One core": {"cores": 1},
+    "float32": {"double": False},
+    "Correlation 0.5": {"correlation": 0.5},
+    "10,000 draws": {"draws": 10_000},
+    "K = 10": {"users": 10},
+    "4×4": {"antennas": 4},
+    "4×4, d = 2": {"antennas": 4, "streams": 2},
+}
+
+
+def rows() -> Iterator[list[str]]:
+    first = None
+    for name, change in _CASES.items():
+        if "cores" in change and not hasattr(os, "sched_setaffinity"):
+            continue
+        command = [sys.executable, "-m", __name__, json.dumps(_BASE | change)]
+        output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+        seconds, compile_seconds, peak = json.loads(output)
+        first = first or seconds
+        ratio = f"{seconds / first:.1f}×"
+        yield [name, duration(seconds), ratio, f"{compile_seconds:.1f} s", f"{peak / 1e6:,.0f} MB"]
+
+
+def _measure(case: dict[str, Any]) -> tuple[float, float, int]:
+    if "cores" in case:
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: case["cores"]])
+    jax.config.update("jax_enable_x64", case["double"])
+    jax.config.update("jax_enable_compilation_cache", False)
+    draws = channel(case["draws"], case["users"], case["antennas"], correlation=case["correlation"])
+    timing = timed(lambda: jo.design_beams(draws, EPS, streams=case["streams"]))
+    resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    resident *= 1 if sys.platform == "darwin" else 1024
+    on_device = jax.devices()[0].memory_stats() or {}
+    return timing.seconds, timing.compile_seconds, on_device.get("peak_bytes_in_use", resident)
+
+
+if __name__ == "__main__":
+    print(json.dumps(_measure(json.loads(sys.argv[1]))))

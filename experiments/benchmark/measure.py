@@ -1,0 +1,75 @@
+"""Timing, and the rows of the report."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+# Calls are repeated for at least this long, and the median counts.
+_SECONDS = 1.5
+_LEAST_REPEATS = 3
+
+
+class Timing(NamedTuple):
+    result: Any
+    seconds: float  # of one warm call
+    compile_seconds: float  # what the first call took beyond that
+
+
+class Row(NamedTuple):
+    """Two times for one unit of work. `agrees` is whether the check described by `check` held."""
+
+    work: str
+    peer: str
+    seconds: float
+    peer_seconds: float
+    compile_seconds: float
+    check: str
+    agrees: bool
+
+    def cells(self) -> list[str]:
+        ratio = self.peer_seconds / self.seconds
+        size = max(ratio, 1 / ratio)
+        factor = f"{size:,.0f}" if size >= 10 else f"{size:.1f}"
+        return [
+            self.work,
+            duration(self.seconds),
+            self.peer,
+            duration(self.peer_seconds),
+            f"**{factor}× {'faster' if ratio >= 1 else 'the time'}**",
+            f"{self.compile_seconds:.1f} s",
+            self.check + ("" if self.agrees else " **FAILED**"),
+        ]
+
+
+HEADINGS = ["Work", "Each", "Peer", "Peer, each", "Ratio", "Compile", "Agreement"]
+
+
+def timed(call: Callable[[], Any], units: int = 1) -> Timing:
+    """The time of `call` for each of its `units` of work, with the result on the device."""
+    result, first = once(call)
+    times: list[float] = []
+    while len(times) < _LEAST_REPEATS or sum(times) < _SECONDS:
+        times.append(once(call)[1])
+    warm = statistics.median(times)
+    return Timing(result, warm / units, max(first - warm, 0))
+
+
+def once(call: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return result, time.perf_counter() - start
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
+        if seconds >= 0.9995 * size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds * 1e9:.3g} ns"
+
+
+def table(headings: list[str], rows: list[list[str]]) -> str:
+    lines = [headings, ["---"] * len(headings), *rows]
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)

@@ -1,0 +1,55 @@
+"""python -m experiments.compare prints every algorithm's mean sum rate on the same draws."""
+
+import argparse
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxoutage as jo
+
+# Antennas, streams, ε and the channel's settings, for three users.
+SETTINGS: dict[str, tuple[int, int, float, dict[str, float]]] = {
+    "35 dB, K factor 10": (2, 1, 0.1, {"snr_db": 35, "k_factor": 10}),
+    "25 dB, 100": (2, 1, 0.1, {"snr_db": 25, "k_factor": 100}),
+    "35 dB, 1000": (2, 1, 0.1, {"snr_db": 35, "k_factor": 1000}),
+    "25 dB, 20, ρ = 0.7, ε = 0.01": (
+        2,
+        1,
+        0.01,
+        {"snr_db": 25, "k_factor": 20, "correlation": 0.7},
+    ),
+    "25 dB, 100, 4×4, d = 2": (4, 2, 0.1, {"snr_db": 25, "k_factor": 100}),
+}
+DESIGNS: dict[str, dict[str, Any]] = {
+    "`joint`, power control": {"power_control": True},
+    "`joint`": {},
+    "`wmmse`, power control": {"algorithm": "wmmse", "power_control": True},
+    "`wmmse`": {"algorithm": "wmmse"},
+    "`robust_max_sinr`": {"algorithm": "robust_max_sinr"},
+    "`alternating`": {"algorithm": "alternating"},
+    "`max_sinr`": {"algorithm": "max_sinr"},
+    "`interference_alignment`": {"algorithm": "interference_alignment"},
+    "`svd`": {"algorithm": "svd"},
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m experiments.compare")
+    parser.add_argument("--draws", type=int, default=200)
+    draws = parser.parse_args().draws
+    jax.config.update("jax_enable_x64", True)
+    print("| Algorithm |", " | ".join(SETTINGS), "|")
+    print("|---" * (len(SETTINGS) + 1) + "|")
+    for name, options in DESIGNS.items():
+        cells = []
+        for antennas, streams, eps, setting in SETTINGS.values():
+            key = jax.random.key(0)
+            channel = jo.random_channel(key, 3, antennas, antennas, draws=draws, **setting)
+            rates = np.asarray(jo.design_beams(channel, eps, streams=streams, **options).sum_rate)
+            cells.append(f"{rates.mean():.2f} ± {rates.std(ddof=1) / draws**0.5:.2f}")
+        print(f"| {name} |", " | ".join(cells), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()

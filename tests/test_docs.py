@@ -1,0 +1,45 @@
+"""The manual's examples run, its links lead somewhere, and its reference is complete."""
+
+import re
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+import scipy.io
+from problems import complex_normal
+
+import jaxoutage as jo
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+
+def text(name):
+    return PAGES[name].read_text(encoding="utf-8")
+
+
+def examples(name):
+    return re.findall(r"^```python\n(.*?)^```", text(name), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if examples(name)])
+def test_examples_run(name, tmp_path, monkeypatch):
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    scipy.io.savemat("office.mat", {"H": complex_normal(np.random.default_rng(0), 2, 2, 3, 3, 16)})
+    namespace = {}
+    for example in examples(name):
+        exec(compile(example, name, "exec"), namespace)
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links_lead_somewhere(name):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text(name)):
+        assert (PAGES[name].parent / target).exists(), target
+
+
+def test_the_reference_names_everything_public():
+    words = set(re.findall(r"\w+", text("reference.md")))
+    for module in (jo, jo.quadform, jo.sphere, jo.plot):
+        assert set(module.__all__) <= words
