@@ -61,7 +61,7 @@ def solve(problem: Problem, init: Vectors | None, settings: Settings) -> Solutio
         width=layout.lanes_within(_WIDTH),
     )
     converged = last.stopped & ~last.state.met_nan
-    return Solution(last.state.vectors, last.state.rates, converged, history)
+    return Solution(last.state.vectors, last.state.rates, converged, history[:, 0])
 
 
 def _lower_outages(

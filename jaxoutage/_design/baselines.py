@@ -15,7 +15,7 @@ from jaxoutage._model import padding
 from jaxoutage._numerics.lanes import abs2, inner, largest, select, total, update_where
 from jaxoutage._numerics.linalg import eigh, solve_definite
 from jaxoutage._outage.functions import leaked_share
-from jaxoutage._outage.links import Links, Vectors, arrivals, correlate
+from jaxoutage._outage.links import Links, Vectors, arrivals, correlate, gains
 
 ITERATIONS = 100  # of max-SINR, by default
 _ALIGNMENT_ROUND = 25
@@ -26,11 +26,13 @@ def svd(links: Links, layout: Layout) -> Vectors:
     return _singular_vectors(_direct(links.estimate), layout)
 
 
-def max_sinr(links: Links, start: Vectors, iterations: int) -> tuple[Vectors, Array]:
+def max_sinr(
+    links: Links, start: Vectors, iterations: int | Array, amplitudes: Array | float = 1
+) -> tuple[Vectors, Array]:
     """Each end in turn takes the filters of highest mean SINR, the senders over reciprocal links.
 
-    With the error variances zeroed this is plain max-SINR. It ends on a receive step. Also returns
-    whether the beams have stopped moving.
+    With the error variances zeroed this is plain max-SINR. It ends on a receive step, in which the
+    streams are heard at `amplitudes`. Also returns whether the beams have stopped moving.
     """
     links = _equal_noise(links)
     back = _reciprocal(links)
@@ -38,7 +40,7 @@ def max_sinr(links: Links, start: Vectors, iterations: int) -> tuple[Vectors, Ar
     def both_ends(_: int, carry: tuple[Vectors, Array]) -> tuple[Vectors, Array]:
         old = carry[0]
         tx = _unit_or(old.tx, _mmse(back, old.rx)[0])
-        return Vectors(tx, _unit_or(old.rx, _mmse(links, tx)[0])), old.tx
+        return Vectors(tx, _unit_or(old.rx, _mmse(links, tx * amplitudes)[0])), old.tx
 
     vectors, before = lax.fori_loop(0, iterations, both_ends, (start, start.tx))
     return vectors, _is_still(before, vectors.tx)
@@ -75,7 +77,8 @@ def align(links: Links, start: Vectors, layout: Layout, iterations: int) -> tupl
     """Each end in turn takes the subspace with the least interference. Also returns who aligned."""
     others = 1 - np.eye(len(layout.streams))[:, :, None, None, None]
     tx_entries, rx_entries = layout.entries
-    goal = 1e3 * jnp.finfo(links.noise.dtype).eps ** 1.25
+    wanted = abs2(_direct(links.estimate)).mean((1, 2)).sum(0)
+    goal = 1e3 * jnp.finfo(wanted.dtype).eps ** 1.25 * wanted
 
     def run(state: tuple[Vectors, Array], links: Links) -> tuple[Vectors, Array]:
         cross = Links(links.estimate * others, 0 * links.noise, 0 * links.error, None, None)
@@ -86,7 +89,8 @@ def align(links: Links, start: Vectors, layout: Layout, iterations: int) -> tupl
             return Vectors(tx, _quietest(_covariance(cross, tx)[0], rx_entries))
 
         vectors = lax.fori_loop(0, min(iterations, _ALIGNMENT_ROUND), both_ends, state[0])
-        return vectors, leaked_share(links, vectors)
+        # This falls at every step. Its share of the received power need not.
+        return vectors, abs2(gains(cross, vectors)).sum((0, 1, 2, 3))
 
     def advance(carry: tuple) -> tuple:
         done, active, old = carry
@@ -96,8 +100,8 @@ def align(links: Links, start: Vectors, layout: Layout, iterations: int) -> tupl
 
     leak = jnp.full_like(links.noise[0], jnp.inf)
     carry = (0, leak > 0, (start, leak))
-    vectors, leak = lax.while_loop(lambda c: (c[0] < iterations) & c[1].any(), advance, carry)[2]
-    return vectors, leak <= 1e-6
+    vectors, _ = lax.while_loop(lambda c: (c[0] < iterations) & c[1].any(), advance, carry)[2]
+    return vectors, leaked_share(links, vectors) <= 1e-6
 
 
 def diagonalize(links: Links, vectors: Vectors, layout: Layout) -> Vectors:

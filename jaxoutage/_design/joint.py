@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxoutage._design import baselines, objectives, power
+from jaxoutage._design import objectives, power, starts
 from jaxoutage._design.descent import Descent, descend, for_lanes
 from jaxoutage._design.problem import Problem, Settings, Solution
 from jaxoutage._design.race import Standing, has_settled, race
@@ -19,8 +18,6 @@ ROUNDS = 30
 _STEPS = 10  # in a round
 _ROUGH_ROUNDS = 40
 _ROUGH_TOLERANCE = 2e-5
-# Three max-SINR iterations give a random start its nulls. More draw the starts together.
-_WARM_UP = 3
 # For objectives that are a minimum: the smooth maximum's sharpness while racing, then by round.
 _ROUGH_SHARPNESS = 30.0
 _SHARPNESS = (30.0, 30.0, 100.0, 300.0, 1e3, 3e3, 1e4)
@@ -35,36 +32,23 @@ class _Climb(NamedTuple):
 
 def solve(problem: Problem, init: Vectors | None, key: Array, settings: Settings) -> Solution:
     """The best of `settings.starts` ascents, and no worse than `init` or either max-SINR."""
-    links, budget = problem.links, problem.budget
-    both = concatenate([links, baselines.without_errors(links)])
-    start = repeat(baselines.svd(links, settings.layout), 2)
-    classical = baselines.max_sinr(both, start, baselines.ITERATIONS)[0]
-    halves = [jax.tree.map(lambda x, n=n: jnp.split(x, 2, -1)[n], classical) for n in range(2)]
-    robust, plain = (power.within_budget(half, budget) for half in halves)
-    given = [] if init is None else [power.within_budget(init, budget)]
-
-    winner = _race_starts(problem, [*given, robust], key, settings)
+    given = [] if init is None else [power.within_budget(init, problem.budget)]
+    count = max(settings.starts - len(given) - 1, 0)
+    plain, robust, *drawn = starts.make(problem, settings.layout, key, count)
+    winner = _race(problem, [*given, robust, *drawn][: settings.starts], settings)
     optimizer = for_lanes(settings.optimizer)
     rivals = [
-        Descent.start(power.to_spheres(v, budget), optimizer) for v in (*given, robust, plain)
+        Descent.start(power.to_spheres(vectors, problem.budget), optimizer)
+        for vectors in (*given, robust, plain)
     ]
     return _climb(problem, [winner, *rivals], settings)
 
 
-def _race_starts(
-    problem: Problem, chosen: list[Vectors], key: Array, settings: Settings
-) -> Descent:
-    layout, objective, starts = settings.layout, settings.objective, settings.starts
-    draws, optimizer = problem.target.shape[-1], for_lanes(settings.optimizer)
+def _race(problem: Problem, entrants: list[Vectors], settings: Settings) -> Descent:
+    layout, objective = settings.layout, settings.objective
+    optimizer = for_lanes(settings.optimizer)
     problem = problem._replace(target=objectives.rough_target(objective, problem.target))
-    entrants = chosen[:starts]
-    if count := starts - len(entrants):
-        # Every draw gets the same random starts, so none depends on its place in the batch.
-        drawn = jax.tree.map(lambda x: jnp.repeat(x, draws, -1), layout.random(key, count))
-        links, budget = repeat((problem.links, problem.budget), count)
-        warmed = baselines.max_sinr(links, drawn, _WARM_UP)[0]
-        entrants.append(power.within_budget(warmed, budget, fill=True))
-    problem = repeat(problem, starts)
+    problem = repeat(problem, len(entrants))
     point = power.to_spheres(concatenate(entrants), problem.budget, least_slack=0.3)
 
     def advance(_: Array, old: Standing, problem: Problem) -> Standing:
@@ -80,9 +64,9 @@ def _race_starts(
 
     winner, _ = race(
         advance,
-        Standing.unscored(starts * draws, Descent.start(point, optimizer)),
+        Standing.unscored(problem.target.shape[-1], Descent.start(point, optimizer)),
         problem,
-        survivors=[-(-starts // share) for share in (1, 2, 4, 6)],
+        survivors=[-(-len(entrants) // share) for share in (1, 2, 4, 6)],
         rounds=_ROUGH_ROUNDS,
         width=layout.lanes_within(_ROUGH_WIDTH),
     )
@@ -119,7 +103,7 @@ def _climb(problem: Problem, finalists: list[Descent], settings: Settings) -> So
     problem, descent = repeat(problem, len(finalists)), concatenate(finalists)
     vectors = power.from_spheres(descent.point, problem.budget)
     state = _Climb(descent, vectors, jnp.full_like(problem.target, jnp.nan))
-    best, history = race(
+    best, scores = race(
         advance,
         Standing.unscored(problem.target.shape[-1], state),
         problem,
@@ -127,5 +111,7 @@ def _climb(problem: Problem, finalists: list[Descent], settings: Settings) -> So
         rounds=settings.rounds + 1,
         width=layout.lanes_within(_EXACT_WIDTH),
     )
+    # The history opens with the best of the rivals, so that its first step shows the race's gain.
+    history = scores.max(1).at[0].set(scores[0, 1:].max(0))
     converged = best.stopped & ~best.state.descent.met_nan
     return Solution(best.state.vectors, best.state.merits, converged, history)

@@ -33,7 +33,7 @@ def from_spheres(point: Vectors, budget: Array | None) -> Vectors:
     return point._replace(tx=tx.reshape(users, streams, -1, lanes))
 
 
-def within_budget(vectors: Vectors, budget: Array | None, fill: bool = False) -> Vectors:
+def within_budget(vectors: Vectors, budget: Array | None, fill: Array | bool = False) -> Vectors:
     """Unit receive beams, and transmit beams at unit norm or scaled down to the budget.
 
     With `fill`, they are also scaled up to it.

@@ -35,7 +35,7 @@ def race(
     The lanes are `survivors[0]` entrants for each draw, one entrant after another. Only the best
     `survivors[r]` of a draw's entrants take part in round r, and the last count holds from there.
 
-    Returns each draw's winner, and its best score after each round, [rounds, draws].
+    Returns each draw's winner, and the scores after each round, [rounds, entrants, draws].
     """
     entrants = survivors[0]
 
@@ -51,17 +51,18 @@ def race(
     def play(carry: tuple) -> tuple:
         number, active, old, history = carry
         new = update_where(active, lambda *lanes: advance(number, *lanes), old, fixed, width)
-        history = history.at[number].set(scores(new).max(0))
+        history = history.at[number].set(scores(new))
         return number + 1, running(number + 1, new), new, history
 
     draws = scores(standing).shape[1]
-    carry = (0, ~standing.stopped, standing, jnp.zeros((rounds, draws)))
+    carry = (0, ~standing.stopped, standing, jnp.zeros((rounds, entrants, draws)))
     played, _, standing, history = lax.while_loop(
         lambda carry: (carry[0] < rounds) & carry[1].any(), play, carry
     )
+    history = jnp.where(jnp.arange(rounds)[:, None, None] < played, history, scores(standing))
     if entrants > 1:
         standing = take(standing, scores(standing).argmax(0) * draws + jnp.arange(draws))
-    return standing, jnp.where(jnp.arange(rounds)[:, None] < played, history, standing.score)
+    return standing, history
 
 
 def has_settled(old: Array, new: Array, tolerance: Array | float) -> Array:

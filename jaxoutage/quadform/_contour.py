@@ -159,13 +159,16 @@ def _place(x: Array, form: Form) -> _Contour:
 def _integrals(contour: _Contour, rule: Rule) -> tuple[Array, Array]:
     """The sums for the tail and for the density."""
 
-    def visit(sums: Array, point: Array) -> tuple[Array, None]:
-        g_re, g_im = _integrand(contour, point)
-        s_re, s_im = contour.pole + point[0], point[1]
+    def visit(sums: Array, points: Array) -> tuple[Array, None]:
+        g_re, g_im = _integrand(contour, points)
+        s_re, s_im = contour.pole + points[0], points[1]
         return sums + lax.complex((g_im * s_re - g_re * s_im) / (s_re**2 + s_im**2), g_im), None
 
-    points = jnp.asarray(rule.points(), contour.drift.dtype)
-    sums, _ = lax.scan(visit, jnp.zeros_like(contour.drift, complex), points)
+    # With few lanes a step takes several nodes, since handing a kernel to a thread takes long.
+    lanes = contour.drift.size
+    group = max(n for n in range(1, rule.nodes // 2 + 1) if rule.nodes % n == 0 and (n == 1 or n * lanes <= WIDTH))
+    points = jnp.asarray(rule.points().reshape(-1, group, 4, 1).swapaxes(1, 2), contour.drift.dtype)
+    sums = lax.scan(visit, jnp.zeros((group, lanes), complex), points)[0].sum(0)
     return sums.real, sums.imag
 
 

@@ -54,35 +54,37 @@ def has_one_pole(form: Form) -> Array:
 
 
 def one_pole_sum(x: Array, form: Form, terms: int, density: bool) -> Sum:
-    """Corollary 4, where h[m] = y^m / m!. Every term is positive and costs a few operations."""
+    """Corollary 4, where h[m] = y^m / m!. Every term is positive and costs a few products."""
     pole = _merge(form, form.weights > 0)
-    y, rate = (x - form.floor) / pole.weight, pole.noncentrality
+    y, rate, extra = (x - form.floor) / pole.weight, pole.noncentrality, pole.order - 1
 
     def lower_order(carry: tuple[Array, Array], m: Array) -> tuple[tuple[Array, Array], None]:
-        power = jnp.where(m < pole.order, carry[0] * y / m, carry[0])
-        return (power, jnp.where(m < pole.order, carry[1] + power, carry[1])), None
+        power = jnp.where(m <= extra, carry[0] * y * (1 / m), carry[0])
+        return (power, jnp.where(m <= extra, carry[1] + power, carry[1])), None
 
-    def add_term(carry: tuple[Array, ...], j: Array) -> tuple[tuple[Array, ...], None]:
-        coefficient, running, value = carry  # λ^j / j! times h and G, and the sum so far
-        weight = rate * (1 / j)
-        coefficient *= weight * y / (pole.order - 1 + j)
-        running = running * weight + coefficient
-        return (coefficient, running, value + (coefficient if density else running)), None
+    # Term j would divide by κ − 1 + j, and each division costs XLA a pass over memory. So the sums
+    # are kept over a common denominator, the binomial coefficient of κ − 1 + j and j.
+    def add_term(carry: tuple[Array, ...], inverse: Array) -> tuple[tuple[Array, ...], None]:
+        coefficient, running, value, denominator = carry  # λ^j / j! times h and G, and their sum
+        growth = 1 + extra * inverse
+        coefficient *= rate * y * inverse**2
+        running = running * (rate * inverse * growth) + coefficient
+        value = value * growth + (coefficient if density else running)
+        return (coefficient, running, value, denominator * growth), None
 
     one = jnp.ones_like(y)
-    orders = jnp.arange(1, form.weights.shape[0], dtype=y.dtype)
+    orders = np.arange(1, len(form.weights), dtype=y.dtype)
     first, _ = lax.scan(lower_order, (one, one), orders, unroll=UNROLL_LIMIT)
-    start = (*first, first[0] if density else first[1])
-    (coefficient, running, value), _ = lax.scan(
-        add_term, start, jnp.arange(1, terms, dtype=y.dtype), unroll=8
+    start = (*first, first[0] if density else first[1], one)
+    (coefficient, running, value, denominator), _ = lax.scan(
+        add_term, lax.optimization_barrier(start), 1 / np.arange(1, terms, dtype=y.dtype), unroll=40
     )
     last = coefficient if density else running
-    ratio = abs(rate) / terms * (y / (pole.order - 1 + terms) + (0 if density else 1))
-    error = abs(last) * _remainder(ratio, terms) + value * _inexactness(
-        pole, y, terms + x / pole.weight
-    )
+    ratio = abs(rate) / terms * (y / (extra + terms) + (0 if density else 1))
+    inexactness = _inexactness(pole, y, terms + x / pole.weight)
+    error = abs(last) * _remainder(ratio, terms) + value * inexactness
     log_scale = -rate - y - (jnp.log(pole.weight) if density else 0)
-    return Sum(value, lax.stop_gradient(error), log_scale)
+    return Sum(value / denominator, lax.stop_gradient(error / denominator), log_scale)
 
 
 def many_pole_sum(x: Array, form: Form, terms: Array | int, most: int, density: bool) -> Sum:

@@ -61,7 +61,7 @@ def test_wmmse_ends_at_a_maximum_of_its_own_objective(power_control):
 
 
 def test_alignment_aligns_where_it_can_and_leakage_shows_where_it_cannot():
-    feasible = stored_channel("paper_15db")
+    feasible = jo.random_channel(jax.random.key(0), 3, 2, 2, snr_db=20, k_factor=100, draws=500)
     assert jo.leakage(feasible, jo.interference_alignment(feasible)).max() < 1e-9
     crowded = jo.random_channel(jax.random.key(0), 5, 2, 2, snr_db=20, k_factor=100)
     assert jo.leakage(crowded, jo.interference_alignment(crowded)) > 1e-2

@@ -112,21 +112,15 @@ def test_scale_and_order_change_nothing_and_do_not_recompile():
 
 
 def test_a_users_optimizer_never_ends_below_init_and_admits_to_stopping_short():
-    design = jo.design_beams(
-        CHANNEL,
-        EPS,
-        init=stored_beams("paper_15db", "best"),
-        optimizer=optax.adam(0.05),
-        starts=2,
-        rounds=2,
-    )
+    init = stored_beams("paper_15db", "best")
+    options = {"init": init, "optimizer": optax.adam(0.05), "starts": 2, "rounds": 2}
+    design = jo.design_beams(CHANNEL, EPS, **options)
     best = stored("paper_15db")["best_rates"].sum((1, 2))
     assert np.all(design.sum_rate >= best - 1e-8) and design.history.shape == (24, 3)
 
-
-def test_stopping_early_is_not_converged():
-    design = jo.design_beams(CHANNEL, EPS, algorithm="alternating", rounds=1, tolerance=1e-12)
-    assert not design.converged.any()
+    poor = jo.design_beams(like_the_reference(60, 1e6), EPS, **options)
+    still_rising = poor.history[:, 2] > poor.history[:, 1] * (1 + 1e-5)
+    assert still_rising.any() and not poor.converged[still_rising].any()
 
 
 def test_a_nan_draw_spoils_no_other():
@@ -159,13 +153,10 @@ def test_unequal_users_keep_to_their_antennas_streams_and_budgets():
     np.testing.assert_allclose(design.rates, jo.outage_rate(channel, design.beams, EPS), atol=1e-9)
     assert np.all(design.rates[1] > 1)
 
-
-def test_padding_changes_no_design():
-    wide = np.pad(TWO_USERS, [(0, 0)] * 3 + [(0, 1), (0, 1)], constant_values=7)
-    padded = jo.Channel(wide, 0.1, 0.05, rx_antennas=(1, 1), tx_antennas=(2, 2))
-    design = jo.design_beams(padded, EPS)
-    expected = jo.design_beams(jo.Channel(TWO_USERS, 0.1, 0.05), EPS)
-    np.testing.assert_allclose(design.sum_rate, expected.sum_rate, rtol=1e-7)
+    junk = np.where(channel.estimate == 0, 7, channel.estimate)
+    padded = jo.Channel(junk, 0.1, 0.01, rx_antennas=(2, 3, 1), tx_antennas=(1, 3, 2))
+    again = jo.design_beams(padded, EPS, streams=(1, 2, 1), power_control=True, power=budgets)
+    np.testing.assert_array_equal(again.rates, design.rates)
 
 
 def test_sixteen_users_with_eight_antennas_and_two_streams():

@@ -38,9 +38,10 @@ def test_the_series_has_the_contours_gradient(rows):
 
 def test_the_slope_at_zero_weight_and_zero_mean():
     def tail(point):
-        return quadform.sf(5.0, jnp.array([2, point[0]]), jnp.array([point[1], 0.5]))
+        weights, powers = jnp.array([2, point[0]]), jnp.array([point[1], 0.5])
+        return quadform.sf(5.0, weights, powers, method="contour")
 
-    step, at = 1e-5, jax.jit(tail)
+    step, at = 1e-4, jax.jit(tail)
     one_sided = [
         (4 * at(step * move) - at(2 * step * move) - 3 * at(0 * move)) / (2 * step)
         for move in np.eye(2)
