@@ -63,7 +63,9 @@ def assert_derivatives_match(function, point, directions=2, step=1e-4, tolerance
         move = jax.tree.map(random_like, point)
 
         def at(t, move=move):
-            return np.asarray(function(jax.tree.map(lambda x, dx: x + t * step * dx, point, move)))
+            return np.asarray(
+                function(jax.tree.map(lambda x, way: x + t * step * way, point, move))
+            )
 
         expected = (8 * (at(1) - at(-1)) - (at(2) - at(-2))) / (12 * step)
         assert np.isfinite(expected).all() and np.any(expected)

@@ -108,8 +108,8 @@ def _lower_outages(
             return descent, *select(descent.note < worst, (descent.point, descent.note), carry[1:])
 
         start = Descent.start(beams[index], optimizer)
-        carry = (start, start.point, start.note)
-        descent, best, _ = lax.fori_loop(0, len(_SHARPNESS) + 1, at_sharpness, carry)
+        first = (start, start.point, start.note)
+        descent, best, _ = lax.fori_loop(0, len(_SHARPNESS) + 1, at_sharpness, first)
         return beams.at[index].set(best), met_nan | descent.met_nan
 
     beams = jnp.concatenate([as_list(side) for side in state.vectors])

@@ -1,7 +1,8 @@
 """Descent on the product of spheres, one problem to a lane, by any optax optimizer."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,8 @@ from jaxoutage._design.geometry import retract, tangent
 from jaxoutage._design.quasi_newton import lbfgs
 from jaxoutage._numerics.lanes import select
 
-Optimizer = optax.GradientTransformation
+Optimizer: TypeAlias = optax.GradientTransformation
+LaneOptimizer: TypeAlias = optax.GradientTransformationExtraArgs
 
 
 class Descent(NamedTuple):
@@ -46,7 +48,7 @@ class Descent(NamedTuple):
 def descend(
     loss: Callable[[Any], tuple[Array, Array]],
     descent: Descent,
-    optimizer: Optimizer,
+    optimizer: LaneOptimizer,
     steps: int | Array,
 ) -> Descent:
     """Evaluate `loss`, which gives a value and a note for each lane, `steps` times.
@@ -55,7 +57,7 @@ def descend(
     a line search, that costs the other lanes nothing.
     """
 
-    def step(_: Array, old: Descent) -> Descent:
+    def step(number: Array, old: Descent) -> Descent:
         value, pullback, note = jax.vjp(loss, old.trial, has_aux=True)
         gradient = tangent(old.trial, *pullback(jnp.ones_like(value)))
         size = sum(g.sum(tuple(range(g.ndim - 1))) for g in jax.tree.leaves(gradient))
@@ -63,21 +65,19 @@ def descend(
         better = usable & (value < old.loss)
         point, value, note, gradient = select(better, (old.trial, value, note, gradient), old[:4])
         reach = jnp.where(better, jnp.minimum(3 * old.reach, 1), old.reach / 4)
-        update, state = optimizer.update(gradient, old.optimizer_state, point)
+        update, state = optimizer.update(gradient, old.optimizer_state, point, step=number)
         trial = retract(point, jax.tree.map(lambda u: u * reach, update))
         return Descent(point, value, note, gradient, trial, reach, old.met_nan | ~usable, state)
 
     return lax.fori_loop(0, steps, step, descent)
 
 
-def for_lanes(optimizer: Optimizer | None) -> Optimizer:
+def for_lanes(optimizer: Optimizer | None, memory: int = 5) -> LaneOptimizer:
     """The user's optimizer with a state for each lane, or else our own L-BFGS."""
     if optimizer is None:
-        return lbfgs(memory=5)
-    return Optimizer(
-        jax.vmap(optimizer.init, in_axes=-1, out_axes=-1),
-        jax.vmap(optimizer.update, in_axes=-1, out_axes=-1),
-    )
+        return lbfgs(memory)
+    each = partial(jax.vmap, in_axes=-1, out_axes=-1)
+    return optax.with_extra_args_support(Optimizer(each(optimizer.init), each(optimizer.update)))
 
 
 def require_optimizer(optimizer: Any) -> None:

@@ -15,13 +15,14 @@ from jaxoutage._outage.links import Vectors
 STARTS = 12
 ROUNDS = 30
 
-_STEPS = 10  # in a round
+_MEMORY = 4
+_STEPS = 8  # in a round of the exact climb
 _ROUGH_ROUNDS = 40
 _ROUGH_TOLERANCE = 2e-5
 # For objectives that are a minimum: the smooth maximum's sharpness while racing, then by round.
 _ROUGH_SHARPNESS = 30.0
 _SHARPNESS = (30.0, 30.0, 100.0, 300.0, 1e3, 3e3, 1e4)
-_ROUGH_WIDTH, _EXACT_WIDTH = 9000, 4000
+_ROUGH_WIDTH, _EXACT_WIDTH = 9000, 9000
 
 
 class _Climb(NamedTuple):
@@ -36,7 +37,7 @@ def solve(problem: Problem, init: Vectors | None, key: Array, settings: Settings
     count = max(settings.starts - len(given) - 1, 0)
     plain, robust, *drawn = starts.make(problem, settings.layout, key, count)
     winner = _race(problem, [*given, robust, *drawn][: settings.starts], settings)
-    optimizer = for_lanes(settings.optimizer)
+    optimizer = for_lanes(settings.optimizer, _MEMORY)
     rivals = [
         Descent.start(power.to_spheres(vectors, problem.budget), optimizer)
         for vectors in (*given, robust, plain)
@@ -46,10 +47,13 @@ def solve(problem: Problem, init: Vectors | None, key: Array, settings: Settings
 
 def _race(problem: Problem, entrants: list[Vectors], settings: Settings) -> Descent:
     layout, objective = settings.layout, settings.objective
-    optimizer = for_lanes(settings.optimizer)
+    optimizer = for_lanes(settings.optimizer, _MEMORY)
     problem = problem._replace(target=objectives.rough_target(objective, problem.target))
     problem = repeat(problem, len(entrants))
     point = power.to_spheres(concatenate(entrants), problem.budget, least_slack=0.3)
+    # The more unknowns, the more steps it takes to tell a good start from a poor one.
+    unknowns = sum(int(side.sum()) for side in layout.entries)
+    steps = _MEMORY * min(max(unknowns // 6, 2), 5)
 
     def advance(_: Array, old: Standing, problem: Problem) -> Standing:
         def loss(point: Vectors) -> tuple[Array, Array]:
@@ -58,7 +62,7 @@ def _race(problem: Problem, entrants: list[Vectors], settings: Settings) -> Desc
             value = objectives.loss(objective, merits, problem.weights, _ROUGH_SHARPNESS)
             return value, value
 
-        descent = descend(loss, old.state, optimizer, _STEPS)
+        descent = descend(loss, old.state, optimizer, steps)
         score = -descent.loss if objective == "sum" else jnp.exp(-descent.loss)
         return Standing(score, has_settled(old.score, score, _ROUGH_TOLERANCE), descent)
 
@@ -76,7 +80,7 @@ def _race(problem: Problem, entrants: list[Vectors], settings: Settings) -> Desc
 def _climb(problem: Problem, finalists: list[Descent], settings: Settings) -> Solution:
     """Round 0 scores every finalist exactly. The later ones climb from the best."""
     layout, objective, method = settings.layout, settings.objective, settings.method
-    optimizer = for_lanes(settings.optimizer)
+    optimizer = for_lanes(settings.optimizer, _MEMORY)
     least_rounds = 1 if objective == "sum" else len(_SHARPNESS)
 
     def advance(number: Array, old: Standing, problem: Problem) -> Standing:

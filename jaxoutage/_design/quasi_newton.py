@@ -8,95 +8,104 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
+
+# Up to this many rows an inner product is unrolled.
+_UNROLL_LIMIT = 64
 
 
 class _Memory(NamedTuple):
     point: Array  # [P, B], at the last update
     gradient: Array  # [P, B]
-    moves: Array  # [memory, P, B], the newest first
+    moves: Array  # [memory, P, B], a ring
     changes: Array  # [memory, P, B], of the gradient
-    weights: Array  # [memory, B]: 1 / ⟨move, change⟩, or 0 for an empty place
+    curvatures: Array  # [memory, B]: ⟨move, change⟩, or 1 for an empty place
     scale: Array  # [B]: the inverse curvature assumed elsewhere, or 0 before any is known
 
 
 def lbfgs(
     memory: int, first_step: float = 0.3, longest_step: float = 1.0
-) -> optax.GradientTransformation:
-    """Quasi-Newton steps for batch-last points. Step lengths are in radians on the spheres."""
+) -> optax.GradientTransformationExtraArgs:
+    """Quasi-Newton steps for batch-last points. Step lengths are in radians on the spheres.
+
+    `update` takes the number of the `step`, which all lanes share, as its place in the ring.
+    """
 
     def init(point: Any) -> _Memory:
         flat = _flatten(point)
         pairs = jnp.zeros((memory, *flat.shape), flat.dtype)
-        return _Memory(flat, flat, pairs, pairs, pairs[:, 0].real, pairs[0, 0].real - 1)
+        return _Memory(flat, flat, pairs, pairs, pairs[:, 0] + 1, pairs[0, 0] - 1)
 
-    def update(gradient: Any, state: Any, point: Any = None) -> tuple[Any, _Memory]:
-        state = _remember(state, _flatten(point), _flatten(gradient))
-        direction = _inverse_hessian_times(state, state.gradient)
+    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, _Memory]:
+        newest = extra["step"] % memory
+        state = _remember(state, _flatten(params), _flatten(gradient), newest)
+        direction = _inverse_hessian_times_gradient(state, newest)
         length = jnp.sqrt(_dot(direction, direction))
         wanted = jnp.where(state.scale > 0, jnp.minimum(length, longest_step), first_step)
-        return _unflatten(direction * -(wanted / jnp.where(length > 0, length, 1)), point), state
+        return _unflatten(direction * -(wanted / jnp.where(length > 0, length, 1)), params), state
 
-    return optax.GradientTransformation(init, update)
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _remember(old: _Memory, point: Array, gradient: Array) -> _Memory:
+def _remember(old: _Memory, point: Array, gradient: Array, place: Array) -> _Memory:
     move, change = point - old.point, gradient - old.gradient
     curvature = _dot(move, change)
-    usable = (curvature > jnp.finfo(curvature.dtype).tiny ** 0.5) & (old.scale >= 0)
+    inverse = curvature / _dot(change, change)
+    usable = (inverse > 0) & (inverse < jnp.inf) & (old.scale >= 0)
 
-    def push(newest: Array, stack: Array) -> Array:
-        return jnp.where(usable, jnp.concatenate([newest[None], stack[:-1]]), stack)
+    def put(ring: Array, new: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(ring, jnp.where(usable, new, ring[place]), place, 0)
 
     # Negative curvature along a move says that a longer one would have been better.
-    scale = jnp.maximum(old.scale, 0) * jnp.where(curvature < 0, 2, 1)
+    scale = jnp.maximum(old.scale, 0) * jnp.where(inverse < 0, 2, 1)
     return _Memory(
         point,
         gradient,
-        push(move, old.moves),
-        push(change, old.changes),
-        push(1 / curvature, old.weights),
-        jnp.where(usable, curvature / _dot(change, change), scale),
+        put(old.moves, move),
+        put(old.changes, change),
+        put(old.curvatures, curvature),
+        jnp.where(usable, inverse, scale),
     )
 
 
-def _inverse_hessian_times(state: _Memory, vector: Array) -> Array:
+def _inverse_hessian_times_gradient(state: _Memory, newest: Array) -> Array:
     """The two-loop recursion."""
 
-    def remove(vector: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:
-        move, change, weight = pair
-        share = weight * _dot(move, vector)
-        return vector - _scaled(change, share), share
+    def remove(vector: Array, n: Array) -> tuple[Array, Array]:
+        share = _dot(state.moves[n], vector) / state.curvatures[n]
+        return vector - share * state.changes[n], share
 
-    def restore(vector: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
-        move, change, weight, share = pair
-        return vector + _scaled(move, share - weight * _dot(change, vector)), None
+    def restore(vector: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        n, share = pair
+        back = _dot(state.changes[n], vector) / state.curvatures[n]
+        return vector + (share - back) * state.moves[n], None
 
-    pairs = (state.moves, state.changes, state.weights)
-    vector, shares = lax.scan(remove, vector, pairs)
-    vector = _scaled(vector, jnp.where(state.scale > 0, state.scale, 1))
-    return lax.scan(restore, vector, (*pairs, shares), reverse=True)[0]
+    order = (newest - jnp.arange(len(state.moves))) % len(state.moves)
+    vector, shares = lax.scan(remove, state.gradient, order)
+    vector *= jnp.where(state.scale > 0, state.scale, 1)
+    return lax.scan(restore, vector, (order, shares), reverse=True)[0]
 
 
 def _dot(a: Array, b: Array) -> Array:
-    return (a.conj() * b).sum(0).real
-
-
-def _scaled(vector: Array, factor: Array) -> Array:
-    return lax.complex(vector.real * factor, vector.imag * factor)
+    if len(a) > _UNROLL_LIMIT:
+        return (a * b).sum(0)
+    return sum((a[n] * b[n] for n in range(1, len(a))), a[0] * b[0])
 
 
 def _flatten(tree: Any) -> Array:
-    return jnp.concatenate([x.reshape(-1, x.shape[-1]) for x in jax.tree.leaves(tree)]).astype(
-        complex
-    )
+    """Real rows [P, B], since XLA vectorises complex ones badly."""
+    rows = [x.reshape(-1, x.shape[-1]) for x in jax.tree.leaves(tree)]
+    return jnp.concatenate([part for x in rows for part in (x.real, x.imag)], dtype=float)
 
 
 def _unflatten(flat: Array, like: Any) -> Any:
     leaves, structure = jax.tree.flatten(like)
-    parts = lax.split(flat, [x.size // x.shape[-1] for x in leaves])
-    return structure.unflatten(
-        (part if jnp.iscomplexobj(x) else part.real).reshape(x.shape)
-        for part, x in zip(parts, leaves, strict=True)
-    )
+    parts = jnp.split(flat, np.cumsum([2 * x.size // x.shape[-1] for x in leaves])[:-1])
+    pairs = (part.reshape(2, *x.shape) for part, x in zip(parts, leaves, strict=True))
+    arrays = [
+        lax.complex(*pair) if jnp.iscomplexobj(x) else pair[0]
+        for pair, x in zip(pairs, leaves, strict=True)
+    ]
+    return jax.tree.unflatten(structure, arrays)

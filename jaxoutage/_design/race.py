@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxoutage._numerics.lanes import take, update_where
@@ -45,7 +46,9 @@ def race(
     def running(number: Array, standing: Standing) -> Array:
         if entrants == 1:
             return ~standing.stopped
-        places = jnp.argsort(jnp.argsort(-scores(standing), axis=0), axis=0).reshape(-1)
+        mine, others = scores(standing), scores(standing)[:, None]
+        earlier = np.tri(entrants, k=-1, dtype=bool).T[..., None]
+        places = jnp.where(earlier, others >= mine, others > mine).sum(0).reshape(-1)
         return ~standing.stopped & (places < jnp.take(jnp.array(survivors), number, mode="clip"))
 
     def play(carry: tuple) -> tuple:

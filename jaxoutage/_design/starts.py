@@ -45,5 +45,7 @@ def _amplitudes(layout: Layout, count: int) -> Array:
     """
     place = np.cumsum(layout.live).reshape(layout.live.shape) - 1
     period = min(sum(layout.streams), _PATTERNS)
-    faint = [(n >= 2) & (n % 2 == 0) & (place % period == n // 2 % period) for n in range(2 + count)]
+    faint = [
+        (n >= 2) & (n % 2 == 0) & (place % period == n // 2 % period) for n in range(2 + count)
+    ]
     return jnp.where(np.array(faint)[..., None], _FAINT, 1)

@@ -18,7 +18,9 @@ from jaxoutage.quadform._form import Form, Scaled
 from jaxoutage.quadform._saddle import find_saddle
 
 # Lanes in one block: the integrand at every node then stays in a CPU's cache.
-WIDTH = 8200
+WIDTH = 1032
+# Nodes in one kernel. Handing a kernel to a second thread takes as long as a thousand lanes do.
+_GROUP = 6
 _SADDLE_TOLERANCE = 0.02
 
 
@@ -33,13 +35,14 @@ class Rule(NamedTuple):
     angle: float  # α
     spread: float
 
-    def points(self) -> np.ndarray:
-        """[nodes, 4]: z and the quadrature weight h z′ / π, as real and imaginary parts."""
+    def points(self) -> Array:
+        """[groups, 4, group, 1]: z and the weight h z′ / π, as real and imaginary parts."""
         step = self.reach / self.nodes
         t = (np.arange(self.nodes) + 0.5) * step
         sin, cos = math.sin(self.angle), math.cos(self.angle)
         slope = np.array([sin * np.sinh(t), cos * np.cosh(t)]) * step / np.pi
-        return self.spread * np.stack([sin * (np.cosh(t) - 1), cos * np.sinh(t), *slope], axis=1)
+        parts = self.spread * np.stack([sin * (np.cosh(t) - 1), cos * np.sinh(t), *slope])
+        return jnp.asarray(parts.reshape(4, -1, _GROUP, 1).swapaxes(0, 1), float)
 
 
 # Each rule's shape minimises its worst error over random forms of every kind.
@@ -99,7 +102,7 @@ def with_partials(kind: str, rule: Rule, x: Array, form: Form) -> tuple[Array, A
     Under the integral, ∂/∂x is a factor −s, ∂/∂b is s r(s), and ∂/∂w is s r(s) + b s² r(s)².
     """
     contour = _place(x, form)
-    points = jnp.asarray(rule.points(), x.dtype)
+    points = rule.points()
 
     def visit(sums: tuple[Array, ...], node: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
         (z_re, z_im, _, _), g = node
@@ -109,15 +112,16 @@ def with_partials(kind: str, rule: Rule, x: Array, form: Form) -> tuple[Array, A
             g_re, g_im = _times(g_re, g_im, s_re, z_im)
         else:
             plain = (g_im * s_re - g_re * z_im) / (s_re**2 + z_im**2)
-        q = _resolvent(contour.weights, z_re, z_im)
+        q = _resolvent(contour.weights[:, None], z_re, z_im)
         once = _times(g_re, g_im, *q)
         twice = _times(*_times(*once, *q), s_re, z_im)
         # Pairs of sums travel as one complex array, since an XLA kernel has a single output.
         return (sums[0] + lax.complex(plain, g_im), sums[1] + lax.complex(once[1], twice[1])), None
 
-    values = lax.complex(*_integrand(contour, points.T[..., None]))
-    zeros = tuple(jnp.zeros_like(like, values.dtype) for like in (x, contour.r))
-    (whole, each), _ = lax.scan(visit, zeros, (points, values), unroll=4)
+    values = lax.map(lambda group: lax.complex(*_integrand(contour, group)), points)
+    shape = values.shape[1:]
+    zeros = tuple(jnp.zeros(size, complex) for size in (shape, (len(contour.r), *shape)))
+    whole, each = (total(sums, -2) for sums in lax.scan(visit, zeros, (points, values))[0])
     value = getattr(_logs(contour, whole.real, whole.real), kind)
     factor = contour.width / whole.real
     if kind != "pdf":
@@ -164,11 +168,8 @@ def _integrals(contour: _Contour, rule: Rule) -> tuple[Array, Array]:
         s_re, s_im = contour.pole + points[0], points[1]
         return sums + lax.complex((g_im * s_re - g_re * s_im) / (s_re**2 + s_im**2), g_im), None
 
-    # With few lanes a step takes several nodes, since handing a kernel to a thread takes long.
-    lanes = contour.drift.size
-    group = max(n for n in range(1, rule.nodes // 2 + 1) if rule.nodes % n == 0 and (n == 1 or n * lanes <= WIDTH))
-    points = jnp.asarray(rule.points().reshape(-1, group, 4, 1).swapaxes(1, 2), contour.drift.dtype)
-    sums = lax.scan(visit, jnp.zeros((group, lanes), complex), points)[0].sum(0)
+    zeros = jnp.zeros((_GROUP, len(contour.drift)), complex)
+    sums = total(lax.scan(visit, zeros, rule.points())[0])
     return sums.real, sums.imag
 
 

@@ -64,7 +64,7 @@ def cdf(
     method: str = "auto",
     terms: int = 40,
 ) -> Array:
-    """The lower tail Pr{Q ≤ x}, with a small relative error. The model and shapes are as in `sf`."""
+    """Pr{Q ≤ x}, with a small relative error. The model and shapes are as in `sf`."""
     arguments = _arguments.checked_threshold(x, weights, mean_powers)
     return _value(*arguments, "cdf", Method.checked(method, terms), log=False)
 

@@ -39,7 +39,7 @@ class Tilt(NamedTuple):
 
     @property
     def unit(self) -> Array:
-        """A length no greater than the way to 0 or to the pole. Measured in it, nothing overflows."""
+        """At most the way to 0 or to the pole. Measured in this length, nothing overflows."""
         return jnp.where(self.c > 0, self.c * self.distance, -self.c)
 
 

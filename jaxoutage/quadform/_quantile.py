@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxoutage._numerics.lanes import largest, map_blocks, total
+from jaxoutage._numerics.lanes import largest, map_blocks, select, total
 from jaxoutage.quadform import _contour, _series, _tails
 from jaxoutage.quadform._form import Form
 from jaxoutage.quadform._roots import positive_root
@@ -87,10 +87,15 @@ def _search(kind: str, method: Method, p: Array, form: Form) -> Array:
     x = positive_root(newton, start, low, high)
     if method.name == "series":
         series = _series.residue_sum(x, unit, method.terms, density=False)
-        error = jnp.where(upper, *(_tails.log_of_sum(series, k)[1] for k in ("sf", "cdf")))
-        hit = jnp.where(upper, *(_tails.log_of_sum(series, k)[0] for k in ("sf", "cdf"))) - target
-        x = jnp.where((error <= method.tolerance) & (abs(hit) <= tolerance), x, jnp.nan)
+        log_tail, error = _log_of_side(series, upper)
+        x = jnp.where(
+            (error <= method.tolerance) & (abs(log_tail - target) <= tolerance), x, jnp.nan
+        )
     return form.floor + mean * x
+
+
+def _log_of_side(tail: _series.Sum, upper: Array) -> tuple[Array, Array]:
+    return select(upper, _tails.log_of_sum(tail, "sf"), _tails.log_of_sum(tail, "cdf"))
 
 
 def _tail_and_density(x: Array, form: Form, upper: Array, method: Method) -> tuple[Array, Array]:
@@ -101,20 +106,20 @@ def _tail_and_density(x: Array, form: Form, upper: Array, method: Method) -> tup
         return jnp.where(upper, logs.sf, logs.cdf), logs.pdf
 
     def from_sums(tail: _series.Sum, density: _series.Sum) -> tuple[Array, Array, Array]:
-        sf, cdf = (jnp.stack(_tails.log_of_sum(tail, kind)) for kind in ("sf", "cdf"))
-        value, error = jnp.where(upper, sf, cdf)
+        value, error = _log_of_side(tail, upper)
         return value, _tails.log_of_sum(density, "pdf")[0], error
 
     if method.name == "series":
-        return from_sums(*(_series.residue_sum(x, form, method.terms, d) for d in (False, True)))[
-            :2
-        ]
+        sums = (_series.residue_sum(x, form, method.terms, density) for density in (False, True))
+        return from_sums(*sums)[:2]
     if method.name == "contour" or method.searching:
         return by_contour()
 
     def by_series() -> tuple[Array, Array, Array]:
         return from_sums(*(_series.one_pole_sum(x, form, method.terms, d) for d in (False, True)))
 
-    one_pole = _series.has_one_pole(form).all()
-    *logs, error = lax.cond(one_pole, by_series, lambda: (x, x, jnp.full_like(x, jnp.inf)))
-    return lax.cond((error <= method.tolerance).all(), lambda: tuple(logs), by_contour)
+    # Each lane makes its own choice, so that not even its rounding depends on the others.
+    one_pole = _series.has_one_pole(form)
+    tail, density, error = lax.cond(one_pole.any(), by_series, lambda: (x, x, x))
+    certified, logs = one_pole & (error <= method.tolerance), (tail, density)
+    return select(certified, logs, lax.cond(certified.all(), lambda: logs, by_contour))

@@ -32,7 +32,7 @@ def positive_root(
     limits = jnp.finfo(start.dtype)
     low, high = (jnp.clip(end, 4 * limits.tiny, limits.max / 16) for end in (low, high))
 
-    def advance(carry: tuple[Array, _Search]) -> tuple[Array, _Search]:
+    def advance(carry: tuple[int, _Search]) -> tuple[int, _Search]:
         steps, old = carry
         proposal, above, close = newton(old.point)
         low, high = jnp.where(above, old.low, old.point), jnp.where(above, old.point, old.high)

@@ -36,7 +36,7 @@ class _Pole(NamedTuple):
 
 
 def residue_sum(x: Array, form: Form, terms: int, density: bool) -> Sum:
-    """The upper tail or the density, for finite x above the floor of a form that is not constant."""
+    """The upper tail or the density, for finite x above the floor of a random form."""
     quick = one_pole_sum(x, form, terms, density)
     # The short recursion neither rescales nor differentiates in a zero weight.
     applies = (has_one_pole(form) & (form.weights > 0) & jnp.isfinite(quick.value)).all()
@@ -73,12 +73,11 @@ def one_pole_sum(x: Array, form: Form, terms: int, density: bool) -> Sum:
         return (coefficient, running, value, denominator * growth), None
 
     one = jnp.ones_like(y)
-    orders = np.arange(1, len(form.weights), dtype=y.dtype)
+    orders = jnp.asarray(np.arange(1, len(form.weights)), y.dtype)
     first, _ = lax.scan(lower_order, (one, one), orders, unroll=UNROLL_LIMIT)
-    start = (*first, first[0] if density else first[1], one)
-    (coefficient, running, value, denominator), _ = lax.scan(
-        add_term, lax.optimization_barrier(start), 1 / np.arange(1, terms, dtype=y.dtype), unroll=40
-    )
+    start: tuple[Array, ...] = (*first, first[0] if density else first[1], one)
+    inverses = jnp.asarray(1 / np.arange(1, terms), y.dtype)
+    (coefficient, running, value, denominator), _ = lax.scan(add_term, start, inverses, unroll=40)
     last = coefficient if density else running
     ratio = abs(rate) / terms * (y / (extra + terms) + (0 if density else 1))
     inexactness = _inexactness(pole, y, terms + x / pole.weight)
@@ -121,7 +120,9 @@ def many_pole_sum(x: Array, form: Form, terms: Array | int, most: int, density: 
 
     sums, last, ratio, log_norm = _recur(
         with_majorant(y + total(linear), y + total(abs(linear))),
-        *(with_majorant(factor) for factor in (a, a * other_order, a * beta * (a - 1))),
+        with_majorant(a),
+        with_majorant(a * other_order),
+        with_majorant(a * beta * (a - 1)),
         with_majorant(rate),
         poles.order,
         terms,
@@ -190,9 +191,10 @@ def _recur(
         return (*carried, sums / norm, last / norm, ratio, log_norm + jnp.log(norm)), None
 
     one, zero, none = jnp.ones_like(linear), jnp.zeros_like(order), jnp.zeros_like(a)
-    state = (one, one, none, none, 0 * one, zero, zero, zero)
+    state: tuple[Array, ...] = (one, one, none, none, 0 * one, zero, zero, zero)
     state, _ = lax.scan(step, state, jnp.arange(most + order.shape[0] - 1, dtype=order.dtype))
-    return state[4], *lax.stop_gradient(state[5:])
+    last, ratio, log_norm = lax.stop_gradient(state[5:])
+    return state[4], last, ratio, log_norm
 
 
 def _distinct_poles(form: Form) -> _Pole:

@@ -62,8 +62,8 @@ def truncation_bound(x: ArrayLike, weights: ArrayLike, mean_powers: ArrayLike) -
 @partial(jax.jit, static_argnums=3)
 def _residue_series(x: Array, weights: Array, powers: Array, terms: int) -> tuple[Array, Array]:
     def truncated(x: Array, form: Form) -> tuple[Array, Array]:
-        inside, *arguments = _tails.interior(x, form)
-        value, error, log_scale = _series.residue_sum(*arguments, terms, density=False)
+        inside, safe_x, safe_form = _tails.interior(x, form)
+        value, error, log_scale = _series.residue_sum(safe_x, safe_form, terms, density=False)
         # Either factor alone may overflow or underflow.
         size = lax.stop_gradient(jnp.where(value == 0, 1, abs(value)))
         value = value / size * jnp.exp(log_scale + jnp.log(size))
@@ -77,10 +77,10 @@ def _residue_series(x: Array, weights: Array, powers: Array, terms: int) -> tupl
 @partial(jax.jit, static_argnums=4)
 def _terms_needed(x: Array, weights: Array, powers: Array, rtol: Array, most: int) -> Array:
     def bisect(x: Array, form: Form) -> Array:
-        inside, *arguments = _tails.interior(x, form)
+        inside, x, form = _tails.interior(x, form)
 
         def error(terms: Array) -> Array:
-            series = _series.many_pole_sum(*arguments, terms, most, density=False)
+            series = _series.many_pole_sum(x, form, terms, most, density=False)
             return _tails.log_of_sum(series, "sf")[1]
 
         def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
