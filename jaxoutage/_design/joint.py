@@ -18,11 +18,13 @@ ROUNDS = 30
 _MEMORY = 4
 _STEPS = 8  # in a round of the exact climb
 _ROUGH_ROUNDS = 40
+# One start in this many runs in each round. The best often begin on a plateau, so all get two.
+_THINNING = (1, 1, 2, 4, 6)
 _ROUGH_TOLERANCE = 2e-5
 # For objectives that are a minimum: the smooth maximum's sharpness while racing, then by round.
 _ROUGH_SHARPNESS = 30.0
 _SHARPNESS = (30.0, 30.0, 100.0, 300.0, 1e3, 3e3, 1e4)
-_ROUGH_WIDTH, _EXACT_WIDTH = 9000, 9000
+_WIDTH = 9000
 
 
 class _Climb(NamedTuple):
@@ -53,7 +55,7 @@ def _race(problem: Problem, entrants: list[Vectors], settings: Settings) -> Desc
     point = power.to_spheres(concatenate(entrants), problem.budget, least_slack=0.3)
     # The more unknowns, the more steps it takes to tell a good start from a poor one.
     unknowns = sum(int(side.sum()) for side in layout.entries)
-    steps = _MEMORY * min(max(unknowns // 6, 2), 5)
+    steps = _MEMORY * min(max(unknowns // 6, 2), 4)
 
     def advance(_: Array, old: Standing, problem: Problem) -> Standing:
         def loss(point: Vectors) -> tuple[Array, Array]:
@@ -70,9 +72,9 @@ def _race(problem: Problem, entrants: list[Vectors], settings: Settings) -> Desc
         advance,
         Standing.unscored(problem.target.shape[-1], Descent.start(point, optimizer)),
         problem,
-        survivors=[-(-len(entrants) // share) for share in (1, 2, 4, 6)],
+        survivors=[-(-len(entrants) // share) for share in _THINNING],
         rounds=_ROUGH_ROUNDS,
-        width=layout.lanes_within(_ROUGH_WIDTH),
+        width=layout.lanes_within(_WIDTH),
     )
     return winner.state
 
@@ -113,7 +115,7 @@ def _climb(problem: Problem, finalists: list[Descent], settings: Settings) -> So
         problem,
         survivors=[len(finalists), 1],
         rounds=settings.rounds + 1,
-        width=layout.lanes_within(_EXACT_WIDTH),
+        width=layout.lanes_within(_WIDTH),
     )
     # The history opens with the best of the rivals, so that its first step shows the race's gain.
     history = scores.max(1).at[0].set(scores[0, 1:].max(0))

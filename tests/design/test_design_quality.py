@@ -29,6 +29,7 @@ def test_joint_reaches_the_best_known(name):
     design, data = designed(name), stored(name)
     assert design.sum_rate.mean() >= 0.995 * data["best_rates"].sum((1, 2)).mean()
     assert np.all(design.sum_rate >= data["max_sinr_rates"].sum((1, 2)))
+    assert design.history[:, 0].mean() < 0.999 * design.history[:, 1].mean()
     np.testing.assert_allclose(np.linalg.norm(design.beams.tx, axis=-2), 1, rtol=1e-12)
     assert_honest(name, design)
     first = design[0]
@@ -73,6 +74,13 @@ def alternating(name, **options):
 @pytest.mark.parametrize("name", NAMES)
 def test_alternating_matches_the_papers_table(name):
     assert_honest(name, alternating(name))
+
+
+def test_alternating_does_not_depend_on_the_batch():
+    """Its many small decisions would amplify any difference in rounding."""
+    some = (stored_channel("paper_25db")[5:12], stored_beams("paper_25db", "max_sinr")[5:12])
+    design = jo.design_beams(some[0], 0.1, algorithm="alternating", init=some[1])
+    np.testing.assert_allclose(design.rates, alternating("paper_25db").rates[5:12], atol=1e-9)
 
 
 def test_alternating_works_on_the_series_alone():
