@@ -1,4 +1,4 @@
-"""Upper tails down to 1e-300: each method's relative error against 60-digit arithmetic."""
+"""Upper tails down to 1e-300: each method's relative error against 120-digit arithmetic."""
 
 import warnings
 from pathlib import Path
@@ -42,14 +42,14 @@ def row(picture: Path) -> Row:
         ours.seconds,
         peer.seconds,
         ours.compile_seconds,
-        f"within {worst:.0e} of 60 digits, relative",
+        f"within {worst:.0e} of 120 digits, relative",
         worst < 1e-10,
     )
 
 
 def _exact_tail(x: float) -> mpmath.mpf:
     """The residues at the three poles, each by the trapezoid rule on a circle around it."""
-    with mpmath.workdps(60):
+    with mpmath.workdps(120):
         weights, powers = ([mpmath.mpf(v) for v in field] for field in (WEIGHTS, POWERS))
 
         def integrand(s: mpmath.mpc) -> mpmath.mpc:
@@ -59,8 +59,8 @@ def _exact_tail(x: float) -> mpmath.mpf:
             )
             return mpmath.fprod(factors) * mpmath.exp(-s * x) / s
 
-        circle = [root / 20 for root in mpmath.unitroots(256)]
-        return -mpmath.fsum(integrand(1 / w + z) * z for w in weights for z in circle).real / 256
+        circle = [root / 20 for root in mpmath.unitroots(512)]
+        return -mpmath.fsum(integrand(1 / w + z) * z for w in weights for z in circle).real / 512
 
 
 def _draw(exact: np.ndarray, errors: dict[str, np.ndarray], picture: Path) -> None:

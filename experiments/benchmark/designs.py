@@ -8,12 +8,12 @@ from pyphysim.channels.multiuser import MultiUserChannelMatrix
 from pyphysim.ia.algorithms import MaxSinrIASolver
 
 import jaxoutage as jo
-from experiments.benchmark.measure import Row, once, timed
+from experiments.benchmark.measure import Row, in_turns, once, timed
 from experiments.benchmark.rates import EPS, channel
 from experiments.benchmark.slsqp import TableOne
 
 DRAWS = 1000
-_PEER_DRAWS = 100
+_PEER_DRAWS = 40
 _ITERATIONS = 100
 
 
@@ -21,19 +21,18 @@ def rows() -> Iterator[Row]:
     draws = channel(DRAWS)
     baseline = timed(lambda: jo.max_sinr(draws, iterations=_ITERATIONS), DRAWS)
     some, start = jax.tree.map(lambda x: np.asarray(x[:_PEER_DRAWS]), (draws, baseline.result))
-    rates, seconds = once(lambda: [_slsqp(some[i], start[i]) for i in range(_PEER_DRAWS)])
-    peer_rate, peer_seconds = np.sum(rates, 1).mean(), seconds / _PEER_DRAWS
-
-    designs = {}
-    for algorithm, least in (("joint", 1), ("alternating", 0.995)):
-        ours = timed(lambda name=algorithm: jo.design_beams(draws, EPS, algorithm=name), DRAWS)
-        share = ours.result.sum_rate[:_PEER_DRAWS].mean() / peer_rate
-        designs[algorithm] = ours.result
+    joint, alternating, peer = in_turns(
+        (lambda: jo.design_beams(draws, EPS), DRAWS),
+        (lambda: jo.design_beams(draws, EPS, algorithm="alternating"), DRAWS),
+        (lambda: [_slsqp(some[i], start[i]) for i in range(_PEER_DRAWS)], _PEER_DRAWS),
+    )
+    for algorithm, ours, least in (("joint", joint, 1), ("alternating", alternating, 0.995)):
+        share = ours.result.sum_rate[:_PEER_DRAWS].mean() / np.sum(peer.result, 1).mean()
         yield Row(
             f"`{algorithm}`, {DRAWS:,} draws",
             "Table I by SLSQP",
             ours.seconds,
-            peer_seconds,
+            peer.seconds,
             ours.compile_seconds,
             f"{share:.1%} of its rate",
             share >= least,
@@ -41,12 +40,12 @@ def rows() -> Iterator[Row]:
 
     singles = [draws[i] for i in range(20)]
     alone = timed(lambda: [jo.design_beams(one, EPS).sum_rate for one in singles], len(singles))
-    gap = abs(np.array(alone.result) / designs["joint"].sum_rate[: len(singles)] - 1).max()
+    gap = abs(np.array(alone.result) / joint.result.sum_rate[: len(singles)] - 1).max()
     yield Row(
         "`joint`, one draw a call, no `jit`",
         "Table I by SLSQP",
         alone.seconds,
-        peer_seconds,
+        peer.seconds,
         alone.compile_seconds,
         f"within {gap:.0e} of the batch",
         gap < 1e-4,

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-# Calls are repeated for at least this long, and the median counts.
-_SECONDS = 1.5
-_LEAST_REPEATS = 3
+# In each turn a call is repeated for at least this long. The median of all repeats counts.
+_TURNS, _TURN_SECONDS = 5, 0.3
 
 
 class Timing(NamedTuple):
@@ -49,12 +48,23 @@ HEADINGS = ["Work", "Each", "Peer", "Peer, each", "Ratio", "Compile", "Agreement
 
 def timed(call: Callable[[], Any], units: int = 1) -> Timing:
     """The time of `call` for each of its `units` of work, with the result on the device."""
-    result, first = once(call)
-    times: list[float] = []
-    while len(times) < _LEAST_REPEATS or sum(times) < _SECONDS:
-        times.append(once(call)[1])
-    warm = statistics.median(times)
-    return Timing(result, warm / units, max(first - warm, 0))
+    return in_turns((call, units))[0]
+
+
+def in_turns(*jobs: tuple[Callable[[], Any], int]) -> list[Timing]:
+    """`timed` for several calls that take turns, so that a busy host slows them alike."""
+    firsts = [once(call) for call, _ in jobs]
+    times: list[list[float]] = [[] for _ in jobs]
+    for _ in range(_TURNS):
+        for (call, _), record in zip(jobs, times, strict=True):
+            end = time.perf_counter() + _TURN_SECONDS
+            while time.perf_counter() < end:
+                record.append(once(call)[1])
+    warm = map(statistics.median, times)
+    return [
+        Timing(result, seconds / units, max(first - seconds, 0))
+        for (result, first), seconds, (_, units) in zip(firsts, warm, jobs, strict=True)
+    ]
 
 
 def once(call: Callable[[], Any]) -> tuple[Any, float]:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 import jaxoutage as jo
-from experiments.benchmark.measure import Row, timed
+from experiments.benchmark.measure import Row, in_turns, once, timed
 
 DRAWS = 30_000
 EPS = 0.1
@@ -24,9 +24,11 @@ def channel(draws: int | None, users: int = 3, antennas: int = 2, **options: flo
 def rows() -> Iterator[Row]:
     white = channel(DRAWS)
     beams = jo.max_sinr(white)
-    ours = timed(lambda: jo.outage_rate(white, beams, EPS), 3 * DRAWS)
     arrays = jax.tree.map(np.asarray, (white, beams))
-    scipy = timed(lambda: _scipy_rates(*arrays), 3 * DRAWS)
+    ours, scipy = in_turns(
+        (lambda: jo.outage_rate(white, beams, EPS), 3 * DRAWS),
+        (lambda: _scipy_rates(*arrays), 3 * DRAWS),
+    )
     gap = abs(ours.result[..., 0] - scipy.result).max()
     yield Row(
         "`outage_rate` of a stream",
@@ -42,13 +44,16 @@ def rows() -> Iterator[Row]:
     rare, samples = 1e-3, 10_000_000
     exact = timed(lambda: jo.outage_rate(white, beams, rare), 3 * DRAWS)
     first = (white[0], beams[0], exact.result[0])
-    simulated = timed(lambda: jo.simulate_outage(jax.random.key(1), *first, samples=samples), 3)
-    gap = abs(simulated.result.probability / rare - 1).max()
+    once(lambda: jo.simulate_outage(jax.random.key(1), *first, samples=samples // 100))  # compiles
+    simulated, seconds = once(
+        lambda: jo.simulate_outage(jax.random.key(1), *first, samples=samples)
+    )
+    gap = abs(simulated.probability / rare - 1).max()
     yield Row(
         "The same at ε = 1e-3",
         "Simulation to 1%",
         exact.seconds,
-        simulated.seconds,
+        seconds / 3,
         ours.compile_seconds,
         f"outage within {gap:.1%}",
         gap < 0.045,

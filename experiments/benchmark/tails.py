@@ -8,7 +8,7 @@ import numpy as np
 from fastlmmclib.quadform import qf
 from scipy import stats
 
-from experiments.benchmark.measure import Row, timed
+from experiments.benchmark.measure import Row, in_turns, timed
 from jaxoutage import quadform
 
 FORMS = 100_000
@@ -34,12 +34,16 @@ def equal_forms() -> tuple[np.ndarray, ...]:
 def rows() -> Iterator[Row]:
     forms = distinct_forms()
     on_device = jax.device_put(forms)
-    ours = timed(lambda: quadform.sf(*on_device), FORMS)
+    with_gradient = jax.jit(jax.value_and_grad(lambda *a: quadform.sf(*a).sum(), (0, 1, 2)))
     # Peers count real degrees of freedom.
     x, weights, powers = (field[:_DAVIES_FORMS] for field in forms)
     cases = list(zip(x, weights / 2, 2 * powers / weights, strict=True))
     two = np.full(3, 2, np.int32)
-    davies = timed(lambda: [qf(x, w, two, shift)[0] for x, w, shift in cases], _DAVIES_FORMS)
+    ours, both, davies = in_turns(
+        (lambda: quadform.sf(*on_device), FORMS),
+        (lambda: with_gradient(*on_device), FORMS),
+        (lambda: [qf(x, w, two, shift)[0] for x, w, shift in cases], _DAVIES_FORMS),
+    )
     gap = abs(ours.result[:_DAVIES_FORMS] - np.array(davies.result)).max()
     yield Row(
         "`sf`, three distinct weights",
@@ -54,9 +58,10 @@ def rows() -> Iterator[Row]:
     x, weights, powers = equal = equal_forms()
     equal = jax.device_put(equal)
     jax.clear_caches()
-    series = timed(lambda: quadform.sf(*equal), FORMS)
     scaled, shift = 2 * x / weights[:, 0], 2 * powers.sum(1) / weights[:, 0]
-    scipy = timed(lambda: stats.ncx2.sf(scaled, 6, shift), FORMS)
+    series, scipy = in_turns(
+        (lambda: quadform.sf(*equal), FORMS), (lambda: stats.ncx2.sf(scaled, 6, shift), FORMS)
+    )
     gap = abs(series.result / scipy.result - 1).max()
     yield Row(
         "`sf`, three equal weights",
@@ -68,8 +73,6 @@ def rows() -> Iterator[Row]:
         gap < 1e-10,
     )
 
-    with_gradient = jax.jit(jax.value_and_grad(lambda *a: quadform.sf(*a).sum(), (0, 1, 2)))
-    both = timed(lambda: with_gradient(*on_device), FORMS)
     # Scaling x, the weights and the mean powers together changes nothing.
     by_x, by_weights, by_powers = (g * a for g, a in zip(both.result[1], forms, strict=True))
     gap = abs((by_weights + by_powers).sum(1) / by_x + 1).max()

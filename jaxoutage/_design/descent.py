@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxoutage._design.geometry import retract, tangent
+from jaxoutage._design.geometry import radial_part, retract, tangent
 from jaxoutage._design.quasi_newton import lbfgs
-from jaxoutage._numerics.lanes import select
+from jaxoutage._numerics.lanes import select, total
 
 Optimizer: TypeAlias = optax.GradientTransformation
 LaneOptimizer: TypeAlias = optax.GradientTransformationExtraArgs
@@ -59,8 +59,11 @@ def descend(
 
     def step(number: Array, old: Descent) -> Descent:
         value, pullback, note = jax.vjp(loss, old.trial, has_aux=True)
-        gradient = tangent(old.trial, *pullback(jnp.ones_like(value)))
-        size = sum(g.sum(tuple(range(g.ndim - 1))) for g in jax.tree.leaves(gradient))
+        (raw,) = pullback(jnp.ones_like(value))
+        gradient = tangent(old.trial, raw)
+        # A NaN anywhere in the gradient shows in its radial part, which `tangent` needs anyway.
+        radial = jax.tree.leaves(jax.tree.map(radial_part, old.trial, raw))
+        size = sum(total(part.reshape(-1, len(value))) for part in radial)
         usable = jnp.isfinite(size) & ~jnp.isnan(value)
         better = usable & (value < old.loss)
         point, value, note, gradient = select(better, (old.trial, value, note, gradient), old[:4])

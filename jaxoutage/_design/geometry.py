@@ -38,11 +38,12 @@ def tangent(point: Any, gradient: Any) -> Any:
 
     For complex input JAX returns the conjugate of the ascent direction, which this undoes.
     """
+    return jax.tree.map(lambda x, g: g.conj() - x * radial_part(x, g), point, gradient)
 
-    def project(x: Array, g: Array) -> Array:
-        return g.conj() - x * inner(x, g, -2).real[..., None, :]
 
-    return jax.tree.map(project, point, gradient)
+def radial_part(columns: Array, gradient: Array) -> Array:
+    """The slope along each column itself, [..., 1, d]."""
+    return inner(columns, gradient, -2).real[..., None, :]
 
 
 def retract(point: Any, step: Any) -> Any:

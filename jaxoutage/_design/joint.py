@@ -19,7 +19,7 @@ _MEMORY = 4
 _STEPS = 8  # in a round of the exact climb
 _ROUGH_ROUNDS = 40
 # One start in this many runs in each round. The best often begin on a plateau, so all get two.
-_THINNING = (1, 1, 2, 4, 6)
+_THINNING = (1, 1, 3, 6, 6, 12)
 _ROUGH_TOLERANCE = 2e-5
 # For objectives that are a minimum: the smooth maximum's sharpness while racing, then by round.
 _ROUGH_SHARPNESS = 30.0

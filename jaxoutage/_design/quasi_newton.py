@@ -4,6 +4,7 @@
 and has no way to skip a pair of negative curvature, which a step without a line search needs.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -39,7 +40,8 @@ def lbfgs(
         return _Memory(flat, flat, pairs, pairs, pairs[:, 0] + 1, pairs[0, 0] - 1)
 
     def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, _Memory]:
-        newest = extra["step"] % memory
+        # Unsigned, so that indexing needs no test for a negative place.
+        newest = jnp.asarray(extra["step"] % memory, jnp.uint32)
         state = _remember(state, _flatten(params), _flatten(gradient), newest)
         direction = _inverse_hessian_times_gradient(state, newest)
         length = jnp.sqrt(_dot(direction, direction))
@@ -74,24 +76,25 @@ def _inverse_hessian_times_gradient(state: _Memory, newest: Array) -> Array:
     """The two-loop recursion."""
 
     def remove(vector: Array, n: Array) -> tuple[Array, Array]:
-        share = _dot(state.moves[n], vector) / state.curvatures[n]
+        share = _dot(state.moves, vector, n) / state.curvatures[n]
         return vector - share * state.changes[n], share
 
     def restore(vector: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
         n, share = pair
-        back = _dot(state.changes[n], vector) / state.curvatures[n]
+        back = _dot(state.changes, vector, n) / state.curvatures[n]
         return vector + (share - back) * state.moves[n], None
 
-    order = (newest - jnp.arange(len(state.moves))) % len(state.moves)
+    order = (newest + np.arange(len(state.moves), 0, -1, np.uint32)) % len(state.moves)
     vector, shares = lax.scan(remove, state.gradient, order)
     vector *= jnp.where(state.scale > 0, state.scale, 1)
     return lax.scan(restore, vector, (order, shares), reverse=True)[0]
 
 
-def _dot(a: Array, b: Array) -> Array:
-    if len(a) > _UNROLL_LIMIT:
-        return (a * b).sum(0)
-    return sum((a[n] * b[n] for n in range(1, len(a))), a[0] * b[0])
+def _dot(a: Array, b: Array, *place: Array) -> Array:
+    """⟨a[place], b⟩. Indexing row by row spares XLA a copy of a[place]."""
+    if len(b) > _UNROLL_LIMIT:
+        return (a[place] * b).sum(0)
+    return functools.reduce(jnp.add, (a[*place, row] * b[row] for row in range(len(b))))
 
 
 def _flatten(tree: Any) -> Array:

@@ -47,8 +47,8 @@ def largest(array: Array, axis: int = 0) -> Array:
 def inner(a: Array, b: Array, axis: int | tuple[int, ...]) -> Array:
     """Σ a·b over one axis of two broadcast complex arrays.
 
-    No matrix unit is involved, so a GPU's TF32 cannot touch it. The barrier keeps XLA from
-    recomputing the sum inside everything that uses it.
+    No matrix unit is involved, so a GPU's TF32 cannot touch it. The barrier keeps newer versions
+    of XLA from recomputing the sum inside everything that uses it.
     """
     return lax.optimization_barrier((a * b).sum(axis))
 

@@ -66,9 +66,8 @@ def _search(kind: str, method: Method, p: Array, form: Form) -> Array:
     upper = (p <= 0.5) == (kind == "sf")
     smaller = jnp.minimum(p, 1 - p)
     target = jnp.log(smaller)
-    eps = jnp.finfo(p.dtype).eps
     # Newton's method squares the miss, so the step after a miss this small is the last.
-    tolerance = 3e-3 if method.searching else 3 * eps**0.5
+    tolerance = 3e-3 if method.searching else 1e-6 if p.dtype == jnp.float64 else 1e-3
 
     def newton(x: Array) -> tuple[Array, Array, Array]:
         log_tail, log_density = _tail_and_density(x, unit, upper, method)

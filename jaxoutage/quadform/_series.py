@@ -77,7 +77,7 @@ def one_pole_sum(x: Array, form: Form, terms: int, density: bool) -> Sum:
     first, _ = lax.scan(lower_order, (one, one), orders, unroll=UNROLL_LIMIT)
     start: tuple[Array, ...] = (*first, first[0] if density else first[1], one)
     inverses = jnp.asarray(1 / np.arange(1, terms), y.dtype)
-    (coefficient, running, value, denominator), _ = lax.scan(add_term, start, inverses, unroll=40)
+    (coefficient, running, value, denominator), _ = lax.scan(add_term, start, inverses, unroll=13)
     last = coefficient if density else running
     ratio = abs(rate) / terms * (y / (extra + terms) + (0 if density else 1))
     inexactness = _inexactness(pole, y, terms + x / pole.weight)
