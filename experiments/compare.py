@@ -45,7 +45,9 @@ def main() -> None:
         cells = []
         for antennas, streams, eps, setting in SETTINGS.values():
             key = jax.random.key(0)
-            channel = jo.random_channel(key, 3, antennas, antennas, draws=draws, **setting)
+            # A correlation array, even of zeros, lets all the 2×2 columns share their programs.
+            full = {"correlation": np.zeros(draws), **setting}
+            channel = jo.random_channel(key, 3, antennas, antennas, draws=draws, **full)
             rates = np.asarray(jo.design_beams(channel, eps, streams=streams, **options).sum_rate)
             cells.append(f"{rates.mean():.2f} ± {rates.std(ddof=1) / draws**0.5:.2f}")
         print(f"| {name} |", " | ".join(cells), "|", flush=True)

@@ -84,7 +84,7 @@ def _inverse_hessian_times_gradient(state: _Memory, newest: Array) -> Array:
         back = _dot(state.changes, vector, n) / state.curvatures[n]
         return vector + (share - back) * state.moves[n], None
 
-    order = (newest + np.arange(len(state.moves), 0, -1, np.uint32)) % len(state.moves)
+    order = (newest + np.arange(len(state.moves), 0, -1, dtype=np.uint32)) % len(state.moves)
     vector, shares = lax.scan(remove, state.gradient, order)
     vector *= jnp.where(state.scale > 0, state.scale, 1)
     return lax.scan(restore, vector, (order, shares), reverse=True)[0]

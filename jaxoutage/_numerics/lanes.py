@@ -81,6 +81,10 @@ def repeat(tree: Any, times: int) -> Any:
 def map_blocks(function: Callable[..., Any], *args: Any, width: int) -> Any:
     """`function(*args)` on about `width` lanes at a time, which bounds its memory."""
     lanes = jax.tree.leaves(args)[0].shape[-1]
+    if lanes == 0:
+        one = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], 1), x.dtype), args)
+        shapes = jax.eval_shape(function, *one)
+        return jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], 0), x.dtype), shapes)
     blocks = -(-lanes // _device_width(width))
     if blocks <= 1:
         return function(*args)

@@ -131,6 +131,11 @@ def test_a_nan_draw_spoils_no_other():
     np.testing.assert_allclose(np.delete(design.sum_rate, 3), np.delete(plain().sum_rate, 3))
 
 
+def test_an_empty_batch():
+    assert jo.design_beams(CHANNEL[:0], EPS).history.shape == (0, 31)
+    assert jo.outage_rate(CHANNEL[:0], jo.max_sinr(CHANNEL[:0]), EPS).shape == (0, 3, 1)
+
+
 def test_the_gradient_of_a_design_is_that_of_its_optimum():
     def best_rate(error_var):
         channel = jo.Channel(TWO_USERS, 0.1, error_var)
