@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxoutage._design import objectives, power, starts
 from jaxoutage._design.descent import Descent, descend, for_lanes
 from jaxoutage._design.problem import Problem, Settings, Solution
 from jaxoutage._design.race import Standing, has_settled, race
-from jaxoutage._numerics.lanes import concatenate, repeat, select
+from jaxoutage._numerics.lanes import abs2, concatenate, largest, repeat, select, total
 from jaxoutage._outage.links import Vectors
 
 STARTS = 12
@@ -20,6 +21,8 @@ _STEPS = 8  # in a round of the exact climb
 _ROUGH_ROUNDS = 40
 # One start in this many runs in each round. The best often begin on a plateau, so all get two.
 _THINNING = (1, 1, 3, 6, 6, 12)
+# By round, as a share of the desired link's power.
+_LEAST_DISTURBANCE = (4e-2, 2e-2, 5e-3, 1e-3, 1e-4, 1e-5, 1e-6, 0.0)
 _ROUGH_TOLERANCE = 2e-5
 # For objectives that are a minimum: the smooth maximum's sharpness while racing, then by round.
 _ROUGH_SHARPNESS = 30.0
@@ -57,14 +60,18 @@ def _race(problem: Problem, entrants: list[Vectors], settings: Settings) -> Desc
     unknowns = sum(int(side.sum()) for side in layout.entries)
     steps = _MEMORY * min(max(unknowns // 6, 2), 4)
 
-    def advance(_: Array, old: Standing, problem: Problem) -> Standing:
+    def advance(number: Array, old: Standing, problem: Problem) -> Standing:
+        before, noise = (_eased_noise(problem, n) for n in (number - 1, number))
+        problem = problem._replace(links=problem.links._replace(noise=noise))
+        state = select(largest(noise != before), old.state.restart(), old.state)
+
         def loss(point: Vectors) -> tuple[Array, Array]:
             vectors = layout.masked(power.from_spheres(point, problem.budget))
             merits = objectives.rough_merits(objective, problem, vectors)
             value = objectives.loss(objective, merits, problem.weights, _ROUGH_SHARPNESS)
             return value, value
 
-        descent = descend(loss, old.state, optimizer, steps)
+        descent = descend(loss, state, optimizer, steps)
         score = -descent.loss if objective == "sum" else jnp.exp(-descent.loss)
         return Standing(score, has_settled(old.score, score, _ROUGH_TOLERANCE), descent)
 
@@ -77,6 +84,18 @@ def _race(problem: Problem, entrants: list[Vectors], settings: Settings) -> Desc
         width=layout.lanes_within(_WIDTH),
     )
     return winner.state
+
+
+def _eased_noise(problem: Problem, number: Array) -> Array:
+    """The noise [K, B] in a round of the race, raised where the problem would be too stiff.
+
+    At a very high SINR the first steps only deepen the nulls, and say nothing of a start's worth.
+    """
+    links, users = problem.links, np.arange(len(problem.target))
+    power = 1 if problem.budget is None else problem.budget
+    wanted = abs2(links.estimate[users, users]).mean((1, 2)) * power
+    least = wanted * jnp.take(jnp.array(_LEAST_DISTURBANCE), number, mode="clip")
+    return jnp.maximum(links.noise, least - total(links.error * power, 1))
 
 
 def _climb(problem: Problem, finalists: list[Descent], settings: Settings) -> Solution:

@@ -104,6 +104,14 @@ def test_joint_needs_no_tuning(snr_db, k_factor):
     assert design.converged.mean() > 0.9
 
 
+@pytest.mark.parametrize(("snr_db", "k_factor"), [(40, 1e4), (60, 1e6)])
+def test_joint_finds_the_better_of_the_two_aligned_solutions(snr_db, k_factor):
+    channel = like_the_reference(snr_db, k_factor)
+    aligned = (jo.interference_alignment(channel, key=jax.random.key(n)) for n in range(10))
+    best = np.max([jo.outage_rate(channel, beams, EPS).sum((1, 2)) for beams in aligned], 0)
+    assert jo.design_beams(channel, EPS).sum_rate.mean() >= 0.995 * best.mean()
+
+
 def test_scale_and_order_change_nothing_and_do_not_recompile():
     expected, channel = plain().sum_rate[::-1], stored_channel("paper_15db", 1e-7)[::-1]
     with no_compilation():
