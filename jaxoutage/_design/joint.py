@@ -58,7 +58,7 @@ def _race(problem: Problem, entrants: list[Vectors], settings: Settings) -> Desc
     point = power.to_spheres(concatenate(entrants), problem.budget, least_slack=0.3)
     # The more unknowns, the more steps it takes to tell a good start from a poor one.
     unknowns = sum(int(side.sum()) for side in layout.entries)
-    steps = _MEMORY * min(max(unknowns // 6, 2), 4)
+    steps = _MEMORY * min(max(unknowns // 6, 2), 7)
 
     def advance(number: Array, old: Standing, problem: Problem) -> Standing:
         before, noise = (_eased_noise(problem, n) for n in (number - 1, number))

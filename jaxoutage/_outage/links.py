@@ -91,7 +91,7 @@ def streams(links: Links, vectors: Vectors) -> Streams:
     # One block for each transmitter. Its scale stays outside, so a known link is no special case.
     blocks = norm_form(jnp.moveaxis(means, 3, 0), jnp.moveaxis(gram, (2, 3), (0, 1))[:, :, :, None])
     blocks = Form(blocks.weights * scale, blocks.powers)
-    form = jax.tree.map(lambda x: jnp.moveaxis(x, 3, 0).reshape(-1, *signal.shape), blocks)
+    form = jax.tree.map(lambda x: lax.collapse(jnp.moveaxis(x, 3, 0), 0, 2), blocks)
     return Streams(signal, noise, form)
 
 

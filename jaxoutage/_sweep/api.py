@@ -51,9 +51,8 @@ def sweep(
 ) -> "Dataset":
     """Design beams with each algorithm, at each point of a grid, on the same channel draws.
 
-    A draw's result depends on the seed and its index. `draws`, `chunk` and `devices` change only
-    the rounding, which on a few draws leads "alternating" to another design. Needs the `full`
-    extra.
+    A draw's result depends on the seed and its index. `draws`, `chunk` and `devices` change at
+    most the rounding. Needs the `full` extra.
 
     Args:
         channel: your own draws, whose batch axes are flattened in C order. Without it they are

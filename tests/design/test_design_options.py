@@ -140,8 +140,9 @@ def test_a_nan_draw_spoils_no_other():
 
 
 def test_an_empty_batch():
-    assert jo.design_beams(CHANNEL[:0], EPS).history.shape == (0, 31)
-    assert jo.outage_rate(CHANNEL[:0], jo.max_sinr(CHANNEL[:0]), EPS).shape == (0, 3, 1)
+    design = jo.design_beams(CHANNEL[:0], EPS)
+    assert design.history.shape == (0, 31)
+    assert jo.outage_rate(CHANNEL[:0], design.beams, EPS).shape == (0, 3, 1)
 
 
 def test_the_gradient_of_a_design_is_that_of_its_optimum():

@@ -5,6 +5,8 @@ from problems import NAMES, no_compilation, stored, stored_beams, stored_channel
 
 import jaxoutage as jo
 
+pytestmark = pytest.mark.usefixtures("optimized")
+
 
 def worst_miss(name, amplitude=1.0, **options):
     channel, data = stored_channel(name, amplitude), stored(name)

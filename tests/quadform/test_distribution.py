@@ -12,7 +12,7 @@ from jaxoutage import quadform
 
 @pytest.mark.parametrize("method", ["auto", "contour"])
 @pytest.mark.parametrize("kind", KINDS)
-def test_every_reference_form(kind, method):
+def test_every_reference_form(kind, method, optimized):
     value = getattr(quadform, kind)(*arguments()[0], method=method)
     assert log_error(value, reference_forms()[kind]).max() <= 1e-10
 
@@ -73,7 +73,7 @@ def test_a_form_without_weights_is_a_step():
     np.testing.assert_array_equal(quadform.isf([0.01, 0.99], [0, 0], [1, 2]), 3)
 
 
-def test_a_form_does_not_depend_on_its_batch():
+def test_a_form_does_not_depend_on_its_batch(optimized):
     rng = np.random.default_rng(1)
     weights, powers = rng.exponential(size=(2, 40_000, 3))
     weights[::3] = weights[::3, :1]
