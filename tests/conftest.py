@@ -14,7 +14,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def optimized():
-    """Compile as users do, for tests whose subject includes rounding."""
+    """Compile as users do, for tests of rounding and for those that run long."""
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 import jaxoutage as jo
-from experiments.benchmark.measure import duration, timed
+from experiments.benchmark.measure import duration, in_turns
 from experiments.benchmark.rates import EPS, channel
 
 HEADINGS = ["Case", "Run", "Against the first", "Compile", "Peak memory"]
@@ -47,7 +47,7 @@ def _measure(case: dict[str, Any]) -> tuple[float, float, int]:
     jax.config.update("jax_enable_x64", case["double"])
     jax.config.update("jax_enable_compilation_cache", False)
     draws = channel(case["draws"], case["users"], case["antennas"], correlation=case["correlation"])
-    timing = timed(lambda: jo.design_beams(draws, EPS, streams=case["streams"]))
+    (timing,) = in_turns((lambda: jo.design_beams(draws, EPS, streams=case["streams"]), 1), turns=3)
     resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     resident *= 1 if sys.platform == "darwin" else 1024
     on_device = jax.devices()[0].memory_stats() or {}

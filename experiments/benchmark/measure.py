@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 
 # In each turn a call is repeated for at least this long. The median of all repeats counts.
-_TURNS, _TURN_SECONDS = 5, 0.3
+_TURN_SECONDS = 0.3
 
 
 class Timing(NamedTuple):
@@ -51,11 +51,11 @@ def timed(call: Callable[[], Any], units: int = 1) -> Timing:
     return in_turns((call, units))[0]
 
 
-def in_turns(*jobs: tuple[Callable[[], Any], int]) -> list[Timing]:
+def in_turns(*jobs: tuple[Callable[[], Any], int], turns: int = 5) -> list[Timing]:
     """`timed` for several calls that take turns, so that a busy host slows them alike."""
     firsts = [once(call) for call, _ in jobs]
     times: list[list[float]] = [[] for _ in jobs]
-    for _ in range(_TURNS):
+    for _ in range(turns):
         for (call, _), record in zip(jobs, times, strict=True):
             end = time.perf_counter() + _TURN_SECONDS
             while time.perf_counter() < end:

@@ -72,11 +72,11 @@ def alternating(name, **options):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_alternating_matches_the_papers_table(name):
+def test_alternating_matches_the_papers_table(name, optimized):
     assert_honest(name, alternating(name))
 
 
-def test_alternating_does_not_depend_on_the_batch():
+def test_alternating_does_not_depend_on_the_batch(optimized):
     """Its many small decisions would amplify any difference in rounding."""
     some = (stored_channel("paper_25db")[5:12], stored_beams("paper_25db", "max_sinr")[5:12])
     design = jo.design_beams(some[0], 0.1, algorithm="alternating", init=some[1])
