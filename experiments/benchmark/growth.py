@@ -6,6 +6,7 @@ import resource
 import subprocess
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -48,10 +49,16 @@ def _measure(case: dict[str, Any]) -> tuple[float, float, int]:
     jax.config.update("jax_enable_compilation_cache", False)
     draws = channel(case["draws"], case["users"], case["antennas"], correlation=case["correlation"])
     (timing,) = in_turns((lambda: jo.design_beams(draws, EPS, streams=case["streams"]), 1), turns=3)
-    resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    resident *= 1 if sys.platform == "darwin" else 1024
-    on_device = jax.devices()[0].memory_stats() or {}
-    return timing.seconds, timing.compile_seconds, on_device.get("peak_bytes_in_use", resident)
+    return timing.seconds, timing.compile_seconds, _peak_bytes()
+
+
+def _peak_bytes() -> int:
+    if on_device := jax.devices()[0].memory_stats():
+        return on_device["peak_bytes_in_use"]
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # On Linux, getrusage would report the parent's peak.
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 if __name__ == "__main__":

@@ -217,16 +217,15 @@ def _merge(form: Form, members: Array) -> _Pole:
     weights = first_order_only(form.weights * members, members & (order > 1))
     powers = jnp.where(members, form.powers, 0)
     power = total(powers)
-    shares = lax.stop_gradient(
-        jnp.where(power > 0, powers / power, members / jnp.maximum(order, 1))
-    )
     top = lax.stop_gradient(jnp.where(order > 0, largest(weights), 1))
-    excess = jnp.where(members, weights - top, 0)
-    centre = total(shares * excess)
-    weight = top + centre
-    offsets = jnp.where(members, excess - centre, 0) / weight
+    has_mean = power > jnp.finfo(top.dtype).eps * top
+    shares = lax.stop_gradient(jnp.where(has_mean, powers, members))
+    excess = jnp.where(members, weights - top, 0) * (1 / top)
+    centre = total(shares * excess) / jnp.where(order > 0, total(shares), 1)
+    offsets = jnp.where(members, excess - centre, 0)
+    weight = top + top * centre
     spread = lax.stop_gradient(largest(abs(offsets)))
-    return _Pole(weight, order, power / weight + total(offsets), spread)
+    return _Pole(weight, order, (power + top * total(offsets)) / weight, spread)
 
 
 def _are_equal(a: Array, b: Array) -> Array:
@@ -240,7 +239,7 @@ def _remainder(ratio: Array, terms: Array | int) -> Array:
     The ratios fall at least as 1 / j does, so a geometric and an exponential series both bound it.
     """
     geometric = jnp.where(ratio < 1, ratio / (1 - ratio), jnp.inf)
-    return jnp.minimum(geometric, jnp.expm1(ratio * terms))
+    return jnp.minimum(geometric, jnp.exp(ratio * terms))
 
 
 def _inexactness(pole: _Pole, y: Array, operations: Array | int) -> Array:
