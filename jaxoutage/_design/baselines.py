@@ -50,6 +50,11 @@ def without_errors(links: Links) -> Links:
     return links._replace(error=jnp.zeros_like(links.error))
 
 
+def desired_gain(links: Links) -> Array:
+    """The mean power of an entry of each desired link's estimate, [K, B]."""
+    return abs2(_direct(links.estimate)).mean((1, 2))
+
+
 def wmmse(
     links: Links, start: Vectors, iterations: int, budget: Array | None
 ) -> tuple[Vectors, Array]:
@@ -77,7 +82,7 @@ def align(links: Links, start: Vectors, layout: Layout, iterations: int) -> tupl
     """Each end in turn takes the subspace with the least interference. Also returns who aligned."""
     others = 1 - np.eye(len(layout.streams))[:, :, None, None, None]
     tx_entries, rx_entries = layout.entries
-    wanted = abs2(_direct(links.estimate)).mean((1, 2)).sum(0)
+    wanted = desired_gain(links).sum(0)
     goal = 1e3 * jnp.finfo(wanted.dtype).eps ** 1.25 * wanted
 
     def run(state: tuple[Vectors, Array], links: Links) -> tuple[Vectors, Array]:

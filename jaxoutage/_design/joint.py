@@ -3,14 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxoutage._design import objectives, power, starts
+from jaxoutage._design import baselines, objectives, power, starts
 from jaxoutage._design.descent import Descent, descend, for_lanes
 from jaxoutage._design.problem import Problem, Settings, Solution
 from jaxoutage._design.race import Standing, has_settled, race
-from jaxoutage._numerics.lanes import abs2, concatenate, largest, repeat, select, total
+from jaxoutage._numerics.lanes import concatenate, largest, repeat, select, total
 from jaxoutage._outage.links import Vectors
 
 STARTS = 12
@@ -91,9 +90,9 @@ def _eased_noise(problem: Problem, number: Array) -> Array:
 
     At a very high SINR the first steps only deepen the nulls, and say nothing of a start's worth.
     """
-    links, users = problem.links, np.arange(len(problem.target))
+    links = problem.links
     power = 1 if problem.budget is None else problem.budget
-    wanted = abs2(links.estimate[users, users]).mean((1, 2)) * power
+    wanted = baselines.desired_gain(links) * power
     least = wanted * jnp.take(jnp.array(_LEAST_DISTURBANCE), number, mode="clip")
     return jnp.maximum(links.noise, least - total(links.error * power, 1))
 
