@@ -4,8 +4,6 @@ import argparse
 import importlib.resources
 from typing import Any
 
-import numpy as np
-
 import jaxoutage
 from jaxoutage._cli import design_tables, files
 from jaxoutage._cli import flags as shared
@@ -17,7 +15,7 @@ from jaxoutage._model.channel import Channel
 from jaxoutage._model.layout import Layout
 from jaxoutage._sweep import designs
 from jaxoutage._sweep.competitors import checked_competitors, require_all_used
-from jaxoutage._sweep.grid import require_valid, spell
+from jaxoutage._sweep.grid import require_valid, spell_per_user
 from jaxoutage._sweep.options import Options, Targets, checked_power, checked_weights
 from jaxoutage._sweep.sources import checked_seed
 
@@ -134,7 +132,6 @@ def _describe(goal: dict[str, Any], options: Options) -> str:
     shown = goal | {"streams": options.streams} | options.changed()
 
     def phrase(name: str, value: Any) -> str:
-        text = value if isinstance(value, str) else spell(np.reshape(value, (-1, 1)))
-        return name.replace("_", " ") + ("" if value is True else f" {text}")
+        return name.replace("_", " ") + ("" if value is True else f" {spell_per_user(value)}")
 
     return ", ".join(phrase(name, value) for name, value in shown.items())

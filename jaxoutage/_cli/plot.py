@@ -11,7 +11,7 @@ from jaxoutage._cli import flags as shared
 from jaxoutage._files.atomic import check_output, replacing
 from jaxoutage._numerics import checks
 from jaxoutage._numerics.extras import import_extra
-from jaxoutage._sweep.grid import SETTINGS, spell
+from jaxoutage._sweep.grid import SETTINGS, spell_per_user
 from jaxoutage._sweep.labels import swept_settings
 from jaxoutage._sweep.reading import load_sweep
 
@@ -79,8 +79,8 @@ def _selected(results: "Dataset", flags: argparse.Namespace) -> "Dataset":
         chosen["algorithm"] = [*flags.algorithms, *filter(None, [flags.baseline])]
     for name, wanted in chosen.items():
         present = results[name].values.tolist() if name in results.dims else []
-        spelled = list(map(_spelled, present))
-        wanted = list(dict.fromkeys(map(_spelled, wanted)))
+        spelled = list(map(spell_per_user, present))
+        wanted = list(dict.fromkeys(map(spell_per_user, wanted)))
         if missing := [value for value in wanted if value not in spelled]:
             raise ValueError(
                 f"{flags.results} has no {_flag(name)} {missing[0]}. It has: "
@@ -88,11 +88,6 @@ def _selected(results: "Dataset", flags: argparse.Namespace) -> "Dataset":
             )
         results = results.isel({name: list(map(spelled.index, wanted))})
     return results
-
-
-def _spelled(value: Any) -> str:
-    """A flag's value or a coordinate, as the text that labels a value for each user."""
-    return value if isinstance(value, str) else spell(np.reshape(value, (-1, 1)))
 
 
 def _draw(results: "Dataset", kind: str, flags: argparse.Namespace) -> "Figure":

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxoutage._numerics.lanes import inner, largest, select, stored, total
 from jaxoutage._numerics.linalg import solve_definite
+from jaxoutage._numerics.smoothness import in_range
 from jaxoutage._outage.amplitudes import Amplitudes
 from jaxoutage._outage.moments import Moments
 
@@ -72,7 +73,7 @@ def allocate(
     gram = jnp.broadcast_to(unit.gram, unit.scale.shape[:3] + unit.gram.shape[3:])
     inputs = (unit._replace(gram=gram), target, eps)
     fixed = lax.stop_gradient(inputs)
-    powers = lax.stop_gradient(jnp.where(guess > 0, guess, _in_range(target * unit.noise / gain)))
+    powers = lax.stop_gradient(jnp.where(guess > 0, guess, in_range(target * unit.noise / gain)))
 
     def step(carry: tuple[Array, _Step]) -> tuple[Array, _Step]:
         number, old = carry
@@ -111,14 +112,14 @@ def _newton(
 ) -> _Step:
     layout, sent = inputs[0].layout, inputs[1] > 0
     # Only ratios matter, and these stay in range.
-    level = _in_range(total(_flat(powers)))
+    level = in_range(total(_flat(powers)))
     amplitudes = layout.by_transmitter(jnp.sqrt(powers / level))
 
     def log_need(inputs: Any, boost: Array) -> Array:
         unit, target, eps = inputs
         powered = unit.amplified(amplitudes * boost)._replace(noise=unit.noise / level)
         return jnp.where(
-            sent, jnp.log(_in_range(target)) - jnp.log(_in_range(sinr_of(powered, eps))), 0
+            sent, jnp.log(in_range(target)) - jnp.log(in_range(sinr_of(powered, eps))), 0
         )
 
     need, pullback = jax.vjp(log_need, inputs, jnp.ones_like(inputs[0].mean.real))
@@ -128,7 +129,7 @@ def _newton(
     counted, identity = _flat(sent), jnp.eye(sent[..., 0].size, dtype=bool)[..., None]
     shares = _flat(layout.by_user(jnp.moveaxis(_flat(by_boost), 0, 2))).swapaxes(0, 1) / 2
     shares = jnp.where(identity, 0, jnp.maximum(shares, 0))
-    noise_share = _in_range(_flat(slopes[0].noise * inputs[0].noise))
+    noise_share = in_range(_flat(slopes[0].noise * inputs[0].noise))
     # The rest is the stream's own error. Under the true signal it is rounding, or an underflow.
     rest = 1 - noise_share - total(shares, 1)
     shares += identity * jnp.where(rest > (layout.signal == "true") / 2, rest, 0)[:, None]
@@ -144,7 +145,7 @@ def _newton(
     response = inverse * ratio / jnp.where(ratio > 0, ratio, 1)[:, None]
 
     # Out of reach, spend all the power so that every stream misses by the same, least, factor.
-    balance = stored(coupling + floor[:, None] * (weights / _in_range(reach)))
+    balance = stored(coupling + floor[:, None] * (weights / in_range(reach)))
     shift = jnp.exp(jnp.maximum(total(need) / jnp.maximum(counted.sum(0), 1), 0))
     root, right, blame = _perron(balance, shift)
     ratio = jnp.where(reachable, ratio, right * (reach / total(weights * right)))
@@ -153,7 +154,7 @@ def _newton(
     error = largest(jnp.where(counted, abs(need - shortfall), 0))
     # A miss need not be measured finely.
     settled = ~(error > jnp.where(reachable, tolerance, jnp.maximum(tolerance, 1e-3)))
-    powers = jnp.where(sent, _in_range(powers * ratio.reshape(powers.shape)), 0)
+    powers = jnp.where(sent, in_range(powers * ratio.reshape(powers.shape)), 0)
     response, blame = jnp.where(reachable, response, 0), jnp.where(reachable, 0, blame)
     return _Step(Allocation(powers, shortfall, settled), slopes, response, blame)
 
@@ -177,9 +178,3 @@ def _perron(matrix: Array, shift: Array) -> tuple[Array, Array, Array]:
 
 def _flat(per_stream: Array) -> Array:
     return lax.collapse(per_stream, 0, 2)
-
-
-def _in_range(value: Array) -> Array:
-    """Positive, and safe to multiply by another such number."""
-    limits = jnp.finfo(value.dtype)
-    return jnp.clip(value, limits.tiny**0.5, limits.max**0.5)

@@ -79,7 +79,7 @@ def zero_forcing(
     require_channel(channel)
     loading = checks.as_real("regularization", regularization)
     fields.require_last_axis("regularization", loading, channel.users, "user")
-    checks.require("regularization", loading, checks.is_nonnegative, "finite and not negative")
+    checks.require_nonnegative("regularization", loading)
     checks.common_batch(channel=channel.batch_shape, regularization=loading.shape[:-1])
     algorithm = ALGORITHMS["regularized_zero_forcing"]._replace(search=precoders.loaded_with_noise)
     if not checks.is_traced(loading) and not np.all(np.asarray(loading)):

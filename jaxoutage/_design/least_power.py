@@ -111,11 +111,15 @@ def allocate_power(
     return solve.run(_KEEP, settings, channel, layout, arguments, init=beams, progress=progress)
 
 
+def require_noise(noise_var: Any) -> None:
+    rule = "positive for a least power to exist: with no noise, any power that works can be halved"
+    checks.require("noise_var", noise_var, lambda noise: noise != 0, rule)
+
+
 def _targets(
     channel: Channel, layout: Layout, rate: ArrayLike, eps: ArrayLike, power: ArrayLike | None
 ) -> dict[str, Any]:
-    rule = "positive for a least power to exist: with no noise, any power that works can be halved"
-    checks.require("noise_var", channel.noise_var, lambda noise: noise != 0, rule)
+    require_noise(channel.noise_var)
     shape, transmitters = (channel.users, max(layout.streams)), len(layout.tx_antennas)
     return {
         "rate": pipeline.per_stream("rate", rate, *shape),

@@ -179,5 +179,5 @@ def _checked_tolerance(tolerance: Any) -> Any:
     share = checks.as_real("tolerance", 1e-5 if tolerance is None else tolerance)
     if share.ndim:
         raise ValueError(f"tolerance has shape {share.shape}, but must be one number.")
-    checks.require("tolerance", share, checks.is_nonnegative, "finite and not negative")
+    checks.require_nonnegative("tolerance", share)
     return share

@@ -142,7 +142,7 @@ class Archive(ABC):
                     entry = None  # too large to open, which matters only if it is read
                 if entry is None:
                     return None if path else (levels, node)
-                levels += [node.variable.shape] * _is_level(node.variable)
+                levels += [node.variable.shape] * node.variable.is_level
                 node, path = entry, step[1]
         raise _too_deep(name)
 
@@ -160,7 +160,7 @@ class Archive(ABC):
             self._reserve(name, variable, _BYTES_PER_CELL)
         field, rest = _step(node, path) or _raise_missing(name)
         found = (self._gather(name, entry, rest, depth + 1) for entry in node.entries(field))
-        if not _is_level(variable):
+        if not variable.is_level:
             return next(found)
         return _object_array(found, variable.shape)
 
@@ -200,10 +200,6 @@ def _first_step(path: str, names: Collection[str]) -> tuple[str, str] | None:
 
 def _step(node: Node, path: str) -> tuple[str | None, str] | None:
     return (None, path) if node.variable.kind == CELL else _first_step(path, node.fields())
-
-
-def _is_level(variable: Variable) -> bool:
-    return variable.kind == CELL or (variable.kind == STRUCT and variable.size != 1)
 
 
 def _first_filled(entries: Iterator[Node]) -> Node | None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxoutage._files.archive import Archive, map_blocks
-from jaxoutage._files.nodes import CELL, NUMERIC, STRUCT, Variable
+from jaxoutage._files.nodes import NUMERIC, Variable
 
 FIELDS = (
     *("noise_var", "error_var", "tx_corr", "rx_corr"),
@@ -68,10 +68,7 @@ class Contents:
     def is_repeated(self, name: str) -> bool:
         """Whether it is a field of many structs, as in link(k, i).error_var."""
         parent = name.rpartition(".")[0]
-        if not parent or not self.archive.has(parent):
-            return False
-        holder = self.archive.inspect(parent)
-        return holder.kind == CELL or (holder.kind == STRUCT and holder.size != 1)
+        return bool(parent) and self.archive.has(parent) and self.archive.inspect(parent).is_level
 
 
 def last_name(path: str) -> str:

@@ -32,6 +32,11 @@ class Variable(NamedTuple):
         return math.prod(self.shape)
 
     @property
+    def is_level(self) -> bool:
+        """Whether it holds entries of its own: a cell, or an array of structs."""
+        return self.kind == CELL or (self.kind == STRUCT and self.size != 1)
+
+    @property
     def block(self) -> "Variable":
         """What lies inside all levels of cells."""
         return self.entry.block if self.entry else self

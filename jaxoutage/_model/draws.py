@@ -56,16 +56,9 @@ def random_channel(
 
     Arrays for `snr_db`, `k_factor` and `correlation` are batch axes, broadcast against `draws`.
     """
-    users = checks.as_count("users", users)
-    loss = checks.as_real("path_loss_db", 0 if path_loss_db is None else path_loss_db)
-    transmitters = (
-        users if serving is None else _count_transmitters(serving, users, tx_antennas, loss)
+    rx_counts, tx_counts, served_by, loss = checked_links(
+        users, rx_antennas, tx_antennas, serving, path_loss_db
     )
-    served_by = fields.checked_serving(serving, users, transmitters)
-    rx_counts = padding.per_user("rx_antennas", rx_antennas, users)
-    tx_counts = padding.per_user("tx_antennas", tx_antennas, transmitters, who="transmitter")
-    checks.require("path_loss_db", loss, lambda x: x > -np.inf, "a number of decibels")
-    loss = checks.with_two_axes("path_loss_db", loss, (users, transmitters), fields.LINK_AXES)
     batch = () if draws is None else (checks.as_count("draws", draws),)
     rho = checks.as_complex("correlation", correlation)
     white = not checks.is_traced(rho) and rho.ndim == 0 and not np.any(np.asarray(rho))
@@ -76,7 +69,7 @@ def random_channel(
 
     # With a unit diagonal in the correlations, E‖E‖² is Nr·Nt times the error variance.
     entries = np.outer(rx_counts, tx_counts).astype(loss.dtype)
-    noise_var = _noise_var(entries[range(users), served_by], snr_db, batch)
+    noise_var = _noise_var(entries[range(len(served_by)), served_by], snr_db, batch)
     error_var = 1 / _checked_k_factor(k_factor, batch)[..., None, None]
     estimate = _draw_estimates(checks.as_key(key), rx_counts, tx_counts, batch, bool(normalize))
     if path_loss_db is not None:
@@ -88,6 +81,23 @@ def random_channel(
         estimate, error_var = xp.asarray(estimate) * gain[..., None, None], error_var * gain**2
     layout: dict[str, Any] = {"rx_antennas": rx_counts, "tx_antennas": tx_counts, "signal": signal}
     return Channel(estimate, noise_var, error_var, tx_corr, rx_corr, serving=served_by, **layout)
+
+
+def checked_links(
+    users: Any, rx_antennas: Any, tx_antennas: Any, serving: Any, path_loss_db: Any
+) -> tuple[padding.Counts, padding.Counts, padding.Counts, Any]:
+    """Each side's antennas, each user's transmitter, and the loss [..., K or 1, L or 1] in dB."""
+    users = checks.as_count("users", users)
+    loss = checks.as_real("path_loss_db", 0 if path_loss_db is None else path_loss_db)
+    transmitters = (
+        users if serving is None else _count_transmitters(serving, users, tx_antennas, loss)
+    )
+    served_by = fields.checked_serving(serving, users, transmitters)
+    rx_counts = padding.per_user("rx_antennas", rx_antennas, users)
+    tx_counts = padding.per_user("tx_antennas", tx_antennas, transmitters, who="transmitter")
+    checks.require("path_loss_db", loss, lambda x: x > -np.inf, "a number of decibels")
+    loss = checks.with_two_axes("path_loss_db", loss, (users, transmitters), fields.LINK_AXES)
+    return rx_counts, tx_counts, served_by, loss
 
 
 def calibrate(

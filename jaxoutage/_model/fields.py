@@ -52,13 +52,13 @@ def checked_serving(serving: Any, users: int, transmitters: int | None) -> Count
 def checked_noise(noise_var: Any, users: int) -> Any:
     noise = checks.as_real("noise_var", noise_var)
     require_last_axis("noise_var", noise, users, "receiver")
-    checks.require("noise_var", noise, checks.is_nonnegative, "finite and not negative")
+    checks.require_nonnegative("noise_var", noise)
     return noise
 
 
 def checked_error(error_var: Any, links: tuple[int, int]) -> Any:
     error = checks.as_real("error_var", error_var)
-    checks.require("error_var", error, checks.is_nonnegative, "finite and not negative")
+    checks.require_nonnegative("error_var", error)
     return checks.with_two_axes("error_var", error, links, LINK_AXES)
 
 

@@ -23,7 +23,7 @@ class _Argument(NamedTuple):
     axes: int  # 2 for [K, d], or 1 for [L]
 
 
-_ARGUMENTS = {
+ARGUMENTS = {
     "rate": _Argument(checks.is_nonnegative, "finite and not negative (in bit/s/Hz)", 2),
     "eps": _Argument(lambda p: (p > 0) & (p < 1), "a probability strictly between 0 and 1", 2),
     "weights": _Argument(checks.is_nonnegative, "finite and not negative", 2),
@@ -36,7 +36,7 @@ _PUBLIC_NAMES = {"budget": "power", "cap": "power"}
 def per_stream(name: str, value: Any, users: int, streams: int) -> Any:
     """The argument "rate", "eps" or "weights" as an array [..., K or 1, d or 1]."""
     array = checks.as_real(name, value)
-    checks.require(name, array, *_ARGUMENTS[name][:2])
+    checks.require(name, array, *ARGUMENTS[name][:2])
     return checks.with_two_axes(name, _on_host(array), (users, streams), ("user", "stream"))
 
 
@@ -44,7 +44,7 @@ def per_transmitter(name: str, value: Any, transmitters: int) -> Any:
     """The argument `power`, as a "budget" or a "cap", as an array [..., L or 1]."""
     array = checks.as_real("power", value)
     fields.require_last_axis("power", array, transmitters, "transmitter")
-    checks.require("power", array, *_ARGUMENTS[name][:2])
+    checks.require("power", array, *ARGUMENTS[name][:2])
     return array if array.ndim else _on_host(array)[None]
 
 
@@ -78,7 +78,7 @@ def run(
         per_draw["beams"] = dispatch.PerDraw(beams, beams.batch_shape)
     for name, value in arguments.items():
         if value is not None:
-            per_draw[name] = _spread(value, layout, _ARGUMENTS[name].axes)
+            per_draw[name] = _spread(value, layout, ARGUMENTS[name].axes)
     names = {**_PUBLIC_NAMES, "beams": beams_name}
     checks.common_batch(**{names.get(name, name): given.batch for name, given in per_draw.items()})
     return dispatch.run(
@@ -93,8 +93,8 @@ def run(
 
 def screen(name: str, value: Array) -> tuple[Array, Array]:
     """An argument with its invalid numbers made harmless, and the mask of the valid draws."""
-    good = _ARGUMENTS[name].holds(value)
-    return jnp.where(good, value, 0.5), good.all(tuple(range(-_ARGUMENTS[name].axes, 0)))
+    good = ARGUMENTS[name].holds(value)
+    return jnp.where(good, value, 0.5), good.all(tuple(range(-ARGUMENTS[name].axes, 0)))
 
 
 def _on_lanes(

@@ -70,15 +70,21 @@ def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], rule: str
     if is_traced(value):
         return
     array = np.asarray(value)
-    # The commonest rule holds throughout if it does at the ends, which needs no temporary arrays.
-    if holds is is_nonnegative and array.size and holds(array.min()) and holds(array.max()):
-        return
     good = np.asarray(holds(array))
     if not good.all():
         index = tuple(int(i) for i in np.argwhere(~good)[0])
         where = f"{name}[{', '.join(map(str, index))}]" if index else "it"
         found = f"is {array[index]:.6g}" if good.shape == array.shape else "is not"
         raise ValueError(f"{name} must be {rule}, but {where} {found}.")
+
+
+def require_nonnegative(name: str, value: Any, hint: str = "") -> None:
+    if is_traced(value):
+        return
+    array = np.asarray(value)
+    # It holds throughout if it does at the ends, which needs no temporary arrays.
+    if not (array.min(initial=0) >= 0 and array.max(initial=0) < np.inf):
+        require(name, array, is_nonnegative, f"finite and not negative{hint}")
 
 
 def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:

@@ -8,7 +8,6 @@ decides how much compiling the job is worth.
 import contextlib
 import contextvars
 import functools
-import gc
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxoutage._numerics import host, workers
+from jaxoutage._numerics import host, lowering, workers
 from jaxoutage._numerics.checks import Shape, is_traced
 from jaxoutage._numerics.schedule import Build, Cost, Schedule
 from jaxoutage._runtime import cores, require_sound_backend
@@ -27,7 +26,7 @@ __all__ = ["Cost", "PerDraw", "compile_fully", "must_run_whole", "optimized", "r
 # These passes take a fifth of a quick compile, and do not make a small block run any sooner.
 _SLOW_PASSES = (
     "simplify-while-loops,while-loop-invariant-code-motion,while-loop-constant-sinking,"
-    "small-while-loop-hoisting,cpu-parallel-task-assigner"
+    "small-while-loop-hoisting,cpu-parallel-task-assigner,reshape-mover"
 )
 # Tried in turn: newer versions of XLA refuse the first set, and gain nothing by skipping passes.
 _QUICK_OPTIONS: tuple[dict[str, Any], ...] = (
@@ -105,7 +104,7 @@ def run(
     }
     program = _program(
         call,
-        _signature((readers, shared)),
+        lowering.describe((readers, shared)),
         placed or _default_device(),
         tuple(getattr(_config, name, None) or _config.values.get(name) for name in _SETTINGS),
     )
@@ -221,8 +220,9 @@ class _Program:
         return build
 
     def _compile(self, build: Build, readers: Any, shared: Any, label: str | None) -> None:
-        with jax.default_device(self._device), _without_collections():
-            lowered = _flat.lower(self._call, _block_shapes(readers, build.block), shared)
+        with jax.default_device(self._device):
+            arguments = _block_shapes(readers, build.block), shared
+            lowered = lowering.lower(_flat, self._call, arguments, self._device.platform)
         double, options = _config.jax_enable_x64, _ONE_CORE if self._threads > 1 else None
         compiler = (
             functools.partial(compile_fully, options=options) if build.optimized else _quickly
@@ -254,23 +254,6 @@ def _quickly(lowered: Any) -> Any:
             if "compile option" not in str(error):
                 raise
     return lowered.compile()
-
-
-@contextlib.contextmanager
-def _without_collections() -> Iterator[None]:
-    """A trace makes millions of objects and little garbage, so searching them is time lost."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-def _signature(tree: Any) -> Any:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in leaves)
 
 
 def _block_shapes(readers: Any, block: int) -> Any:

@@ -15,9 +15,10 @@ _TOLERANCE = 1e-6
 _UNROLL_LIMIT = 3
 
 
-def require_hermitian(name: str, matrix: Any) -> None:
+def require_hermitian(name: str, matrix: Any, indefinite: bool = False) -> None:
     require(name, matrix, np.isfinite, "finite")
-    require(name, matrix, is_hermitian, "Hermitian (equal to its conjugate transpose)")
+    rule = "Hermitian (equal to its conjugate transpose)"
+    require(name, matrix, lambda value: is_hermitian(value, indefinite), rule)
 
 
 def require_semidefinite(name: str, matrix: Any, unless: str = "") -> None:
@@ -51,8 +52,9 @@ def _slack(matrix: Any) -> Any:
     return _TOLERANCE * abs(matrix.diagonal(0, -2, -1)).sum(-1)
 
 
-def is_hermitian(matrix: Any) -> Any:
+def is_hermitian(matrix: Any, indefinite: bool = False) -> Any:
     mismatch = abs(matrix - matrix.conj().swapaxes(-1, -2))
-    # An indefinite matrix may have nothing on its diagonal.
-    slack = _slack(matrix) + _TOLERANCE * abs(matrix).max((-2, -1))
+    slack = _slack(matrix)
+    if indefinite:  # it may have nothing on its diagonal
+        slack += _TOLERANCE * abs(matrix).max((-2, -1))
     return (mismatch <= slack[..., None, None]).all((-2, -1))

@@ -10,6 +10,12 @@ def not_negative(value: Array) -> Array:
     return value - jax.lax.stop_gradient(jnp.minimum(value, 0))
 
 
+def in_range(value: Array) -> Array:
+    """Positive, and safe to multiply by another such number, as a derivative may."""
+    limits = jnp.finfo(value.dtype)
+    return jnp.clip(value, limits.tiny**0.5, limits.max**0.5)
+
+
 @jax.custom_jvp
 def first_order_only(value: Array, where: Array) -> Array:
     """`value`, but with NaN second derivatives at `where`, in place of plausible wrong ones."""

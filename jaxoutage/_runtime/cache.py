@@ -12,9 +12,17 @@ _ENTRIES = f"*-{'[0-9a-f]' * 64}-cache"
 _CHECKED = ".jaxoutage-checked"
 _ZSTANDARD_MAGIC = b"\x28\xb5\x2f\xfd"
 
+_lowered_folder: Path | None = None
+
+
+def lowered_folder() -> Path | None:
+    """Where programs are kept as they are before compiling. None until `keep_programs`."""
+    return _lowered_folder if jax.config.values["jax_enable_compilation_cache"] else None
+
 
 def keep_programs() -> None:
     """Keep every compiled program for the next process, unless the user has chosen otherwise."""
+    global _lowered_folder
     if not jax.config.values["jax_enable_compilation_cache"]:
         return
     folder = jax.config.values["jax_compilation_cache_dir"]
@@ -23,6 +31,7 @@ def keep_programs() -> None:
         jax.config.update("jax_compilation_cache_dir", folder)
     if not folder:
         return
+    _lowered_folder = None if "://" in str(folder) else Path(folder).absolute() / "lowered"
     with suppress(OSError):
         remove_damaged_entries(Path(folder))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:

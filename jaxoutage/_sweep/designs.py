@@ -8,9 +8,9 @@ import numpy as np
 from jaxoutage._design.api import design_beams
 from jaxoutage._design.least_power import allocate_power, minimize_power
 from jaxoutage._design.result import Design
-from jaxoutage._model import padding
 from jaxoutage._model.beams import Beams
 from jaxoutage._model.channel import Channel
+from jaxoutage._model.layout import Layout
 from jaxoutage._numerics import checks, host
 from jaxoutage._numerics.lanes import abs2
 from jaxoutage._outage.functions import outage_probability, outage_rate
@@ -99,4 +99,4 @@ def by_transmitter(channel: Channel, per_stream: Any) -> Any:
 
 def default_budget(channel: Channel, options: Options) -> np.ndarray:
     """[L], the number of streams that each transmitter sends."""
-    return by_transmitter(channel, padding.mask(options.streams)).astype(checks.real_dtype())
+    return np.array(Layout.of(channel, options.streams).streams_sent, checks.real_dtype())

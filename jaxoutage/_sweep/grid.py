@@ -4,17 +4,18 @@ from typing import Any
 
 import numpy as np
 
+from jaxoutage._model.pipeline import ARGUMENTS
 from jaxoutage._numerics import checks
 
 _NOT_NEGATIVE = (checks.is_nonnegative, "finite and not negative")
 _RULES = {
-    "target_rate": (checks.is_nonnegative, "finite and not negative (in bit/s/Hz)"),
+    "target_rate": ARGUMENTS["rate"][:2],
     "snr_db": (lambda x: x > -np.inf, "a number of decibels"),
     "noise_var": _NOT_NEGATIVE,
     "k_factor": (lambda x: x > 0, "positive (a ratio, not in dB)"),
     "error_var": _NOT_NEGATIVE,
     "correlation": (lambda x: abs(x) <= 1, "between -1 and 1"),
-    "eps": (lambda x: (x > 0) & (x < 1), "a probability strictly between 0 and 1"),
+    "eps": ARGUMENTS["eps"][:2],
 }
 
 SETTINGS = tuple(_RULES)
@@ -59,6 +60,11 @@ def spell(value: Any) -> str:
 
     rows = np.atleast_2d(value).tolist()
     return joined([joined([f"{number:.15g}" for number in row], "/") for row in rows], ",")
+
+
+def spell_per_user(value: Any) -> str:
+    """Text as it is, and one number or one for each user as `spell` has them."""
+    return value if isinstance(value, str) else spell(np.reshape(value, (-1, 1)))
 
 
 def require_distinct(name: str, values: tuple[Any, ...]) -> None:

@@ -10,9 +10,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxoutage._model import fields, padding
+from jaxoutage._design import least_power
+from jaxoutage._model import padding
 from jaxoutage._model.channel import SIGNALS, Channel, require_channel
-from jaxoutage._model.draws import calibrate, random_channel
+from jaxoutage._model.draws import calibrate, checked_links, random_channel
 from jaxoutage._numerics import checks
 
 
@@ -127,7 +128,7 @@ def require_noise(source: Source, grid: dict[str, np.ndarray]) -> None:
         noise = (
             grid["noise_var"] if "noise_var" in grid else cast(GivenDraws, source).channel.noise_var
         )
-        checks.require("noise_var", noise, lambda x: x > 0, "positive for a least power to exist")
+        least_power.require_noise(noise)
 
 
 def checked_seed(seed: Any) -> int:
@@ -147,26 +148,17 @@ def random_links(
     signal: Any,
 ) -> tuple[ChannelSizes, np.ndarray | None]:
     """The links that `random_channel` would draw, and their path loss [K, L]."""
-    users = transmitters = checks.as_count("users", users)
-    loss = np.asarray(checks.as_real("path_loss_db", 0 if path_loss_db is None else path_loss_db))
-    if serving is not None:  # as in `random_channel`, which would draw before it told
-        named = max(fields.checked_serving(serving, users, None)) + 1
-        listed = loss.shape[-1] if loss.ndim > 1 else 1
-        transmitters = len(tx_antennas) if np.ndim(tx_antennas) else max(named, listed)
-    layout = ChannelSizes(
-        padding.per_user("rx_antennas", rx_antennas, users),
-        padding.per_user("tx_antennas", tx_antennas, transmitters, who="transmitter"),
-        fields.checked_serving(serving, users, transmitters),
-        str(signal or "estimated"),
+    rx_counts, tx_counts, served_by, loss = checked_links(
+        users, rx_antennas, tx_antennas, serving, path_loss_db
     )
-    checks.require("path_loss_db", loss, lambda x: x > -np.inf, "a number of decibels")
-    loss = checks.with_two_axes("path_loss_db", loss, (users, transmitters), fields.LINK_AXES)
+    layout = ChannelSizes(rx_counts, tx_counts, served_by, str(signal or "estimated"))
     if loss.ndim > 2:
         raise ValueError(
             f"path_loss_db has shape {loss.shape}, but must be [K, L], the same in every draw. "
             "To vary it, draw the channels with random_channel and pass them."
         )
-    return layout, None if path_loss_db is None else np.broadcast_to(loss, (users, transmitters))
+    links = (len(rx_counts), len(tx_counts))
+    return layout, None if path_loss_db is None else np.broadcast_to(loss, links)
 
 
 def _random_draws(seed: int, draws: Any, **given: Any) -> RandomDraws:

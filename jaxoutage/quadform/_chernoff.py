@@ -11,7 +11,8 @@ from jaxoutage.quadform._support import interior, outside
 def log_chernoff(x: Array, form: Form) -> Array:
     """The minimum over s ≥ 0 of log E e^(s (Q − x)), which is 0 up to the mean."""
     above = (x - form.constant) > Form(form.weights, form.random_powers).mean
-    beyond = interior(x, form)[0] & above
+    inside = interior(x, form)[0]
+    beyond = inside & above
     safe_x = jnp.where(beyond, x - lax.stop_gradient(form.constant), 2 * len(form.weights))
     scaled = Scaled.of(safe_x, form.random_where(beyond))
     tolerance = float(64 * jnp.finfo(x.dtype).eps)
@@ -26,5 +27,5 @@ def log_chernoff(x: Array, form: Form) -> Array:
     slope = balance.rising - balance.falling
     slope -= lax.stop_gradient(slope)
     bound = jnp.minimum(scaled.exponent(distance) - slope**2 / (2 * balance.curvature), 0)
-    at_ends = jnp.where(interior(x, form)[0], 0, outside(x, form).sf)
+    at_ends = jnp.where(inside, 0, outside(x, form).sf)
     return jnp.where(beyond, bound, at_ends)

@@ -91,7 +91,7 @@ def _terms(
 ) -> tuple[Array, Array]:
     valid = jnp.isfinite(mean).all(-1) & is_semidefinite(cov)
     if matrix is not None:
-        valid &= is_hermitian(matrix) if indefinite else is_semidefinite(matrix)
+        valid &= is_hermitian(matrix, indefinite) if indefinite else is_semidefinite(matrix)
 
     def screened(x: Array) -> Array:
         return jnp.where(valid[:, None, None], x, jnp.eye(mean.shape[-1]))

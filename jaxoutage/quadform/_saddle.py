@@ -86,7 +86,7 @@ class Scaled(NamedTuple):
         """From a threshold inside the support, less the value of the form's constant terms."""
         limits, known = jnp.finfo(x.dtype), form.weights == 0
         x -= total(jnp.where(known, form.powers - lax.stop_gradient(form.powers), 0))
-        random = Form(form.weights, jnp.where(known, 0, form.powers))
+        random = Form(form.weights, form.random_powers)
         size = largest(jnp.maximum(abs(random.weights), abs(random.powers)))
         room = jnp.where(size > 1, limits.eps, 1)  # for sums to overflow into
         upper = x * room - total(random.powers * room) >= total(random.weights * room)

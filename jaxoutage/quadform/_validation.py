@@ -52,7 +52,7 @@ def gaussian(mean: Any, cov: Any, matrix: Any, indefinite: bool) -> dict[str, An
                 "match mean."
             )
         if name == "matrix" and indefinite:
-            require_hermitian(name, value)
+            require_hermitian(name, value, indefinite)
         else:
             require_semidefinite(name, value, " unless indefinite=True" * (name == "matrix"))
     batches = {name: value.shape[:-2] for name, value in matrices.items()}
@@ -90,9 +90,9 @@ def _form(
     shapes = {name: first.shape, "weights": weights.shape[:-1], "mean_powers": powers.shape[:-1]}
     checks.common_batch(**shapes)
     if not indefinite:
-        rule = "finite and not negative (for either sign, pass indefinite=True to sf and its kin)"
-        checks.require("weights", weights, checks.is_nonnegative, rule)
-        checks.require("mean_powers", powers, checks.is_nonnegative, rule)
+        hint = " (for either sign, pass indefinite=True to sf and its kin)"
+        checks.require_nonnegative("weights", weights, hint)
+        checks.require_nonnegative("mean_powers", powers, hint)
         return weights, powers, indefinite
     checks.require("weights", weights, np.isfinite, "finite")
     if not checks.is_traced((weights, powers)):

@@ -14,6 +14,7 @@ from jaxoutage._design.problem import Problem, Solution, Value
 from jaxoutage._design.result import Design
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._numerics.lanes import abs2, largest, total
+from jaxoutage._numerics.smoothness import in_range
 from jaxoutage._outage.moments import Confidence
 from jaxoutage.quadform._core import Method
 
@@ -87,8 +88,7 @@ def least(parts: Array, counted: Array) -> Array:
 
 def loss_of_least(parts: Array, counted: Array, sharpness: Array | float) -> Array:
     """A smooth −log `least`, for positive parts."""
-    limits = jnp.finfo(parts.dtype)
-    logs = jnp.log(jnp.clip(parts, limits.tiny**0.5, limits.max**0.5))
+    logs = jnp.log(in_range(parts))
     return smooth_max(jnp.where(counted, -logs, -1e3), sharpness, axis=0)
 
 

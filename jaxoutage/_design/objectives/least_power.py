@@ -33,6 +33,10 @@ _MOST_STEPS = 40
 _OVER_CAP, _OUT_OF_REACH = 1e3, 1e6
 # The price of passing a cap, in log power for each unit of log excess.
 _PENALTY = 30.0
+# Users that are hard to tell apart need deep nulls, and far more power than the noise suggests.
+# So the first start is zero forcing, and others lie on the way to it.
+_ZERO_FORCING_NOISE = 1e-9
+_START_NOISES = (1.0, 1.0, 1.0, 1e-2, 1.0, 1e-4, 1.0, 1e-6)
 
 
 @dataclass(frozen=True)
@@ -139,9 +143,7 @@ class LeastPower(base.Objective):
         )
 
     def start_noise(self, number: int) -> float:
-        # Users that are hard to tell apart need deep nulls, and far more power than the noise
-        # suggests. So the first start is zero forcing, and others lie on the way to it.
-        return 1e-9 if number == 0 else 100.0 ** -(number // 2 * (number % 2) % 4)
+        return _START_NOISES[number % len(_START_NOISES)] if number else _ZERO_FORCING_NOISE
 
     def _loss(self, problem: Problem, found: Allocation, sharpness: Array | float) -> Array:
         loss = _log_total(problem, found.powers)
