@@ -2,10 +2,11 @@ import gc
 import os
 
 import jax
+import problems
 import pytest
 from hypothesis import settings
 
-from jaxoutage._numerics import dispatch
+from jaxoutage._numerics import compiling, dispatch
 from jaxoutage._numerics.schedule import Schedule
 
 jax.config.update("jax_enable_x64", True)
@@ -13,9 +14,14 @@ jax.config.update("jax_enable_x64", True)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
 # Another quarter goes to splitting the work among busy cores, source locations and collections.
-dispatch._QUICK_OPTIONS[0]["xla_cpu_parallel_codegen_split_count"] = 1
+compiling._QUICKEST["xla_cpu_parallel_codegen_split_count"] = 1
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 50, 1000)
+# For the workers, which start later: the compiler waits less on memory that comes in huge pages.
+os.environ.setdefault(
+    "GLIBC_TUNABLES",
+    "glibc.malloc.hugetlb=1:glibc.malloc.top_pad=0x4000000:glibc.malloc.mmap_threshold=0x2000000",
+)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -33,13 +39,30 @@ class QuickSchedule(Schedule):
 dispatch.Schedule = QuickSchedule
 
 
+# Files that share compiled programs stay on one worker. These take longest, and so go first.
+_TOGETHER = [
+    ("test_least_power", "test_docs"),
+    ("test_design_quality", "test_design_options", "test_reference_rates"),
+    ("test_downlinks", "test_true_signal"),
+    ("test_gpu_export",),
+    ("test_sweep_results", "test_sweep_files", "test_sweep_functions", "test_sweep_processes"),
+    ("test_outage_gradients",),
+    ("test_sweep_downlinks",),
+]
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    place = {name: number for number, names in enumerate(_TOGETHER) for name in names}
+    items.sort(key=lambda item: place.get(item.path.stem, len(_TOGETHER)))
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(str(place.get(item.path.stem, item.path.stem))))
+
+
 @pytest.fixture
 def optimized():
-    """Compile as users do, for tests of rounding and for those that run long."""
-    jax.config.update("jax_disable_most_optimizations", False)
-    with dispatch.optimized():
+    with problems.optimized():
         yield
-    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

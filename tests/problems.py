@@ -8,10 +8,11 @@ import jax
 import numpy as np
 
 import jaxoutage as jo
-from jaxoutage._numerics import dispatch
+from jaxoutage._numerics import compiling, dispatch
 
 REFERENCE = Path(__file__).parent / "reference"
 NAMES = ["paper_15db", "paper_25db", "poor_csi", "correlated", "path_loss", "two_streams", "wifi"]
+PAPER_SIZED = NAMES[:4]  # of one shape, so that they can afford optimised programs
 DOWNLINKS = [
     "small",
     "poor_csi",
@@ -32,7 +33,9 @@ def stored(name, folder="designs"):
 def stored_downlink(name):
     """The channel, and all that is stored with it."""
     data = stored(name, "downlinks")
-    fields = (data[field] for field in ("estimate", "noise_var", "error_var", "tx_corr"))
+    fields = [data[field] for field in ("estimate", "noise_var", "error_var", "tx_corr")]
+    if name == "small":  # white, and so the README's program
+        np.testing.assert_array_equal(abs(fields.pop() - np.eye(3)), 0)
     return jo.Channel(*fields, serving=data["serving"], signal="true"), data
 
 
@@ -62,13 +65,25 @@ def assert_simulation_confirms(channel, beams, rates, outage, samples=100_000):
     assert np.all(abs(simulated.probability - outage) <= 4.5 * error + 1e-12)
 
 
+@contextlib.contextmanager
+def optimized():
+    """Compile as large jobs and sweeps do, for tests of rounding and for those that run long."""
+    before = compiling.is_only_quick()
+    jax.config.update("jax_disable_most_optimizations", False)
+    try:
+        with dispatch.optimized():
+            yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", before)
+
+
 def quickly(function):
     """Like `jax.jit` for one shape of arguments, but compiled as a small job is."""
     compiled = []
 
     def call(*arguments):
         if not compiled:
-            compiled.append(dispatch._quickly(jax.jit(function).lower(*arguments)))
+            compiled.append(compiling.quickly(jax.jit(function).lower(*arguments), "cpu"))
         return compiled[0](*arguments)
 
     return call
@@ -81,9 +96,12 @@ def assert_derivatives_match(function, point, directions=2, step=1e-4, tolerance
     """
     rng = np.random.default_rng(0)
     point = jax.tree.map(jax.numpy.asarray, point)
-    forward = quickly(lambda x, dx: jax.jvp(function, (x,), (dx,))[1])
-    reverse = quickly(lambda x, dy: jax.vjp(function, x)[1](dy)[0])
     plain = quickly(function)
+
+    @quickly
+    def derivatives(x, dx, dy):
+        forward = jax.linearize(function, x)[1]
+        return forward(dx), jax.linear_transpose(forward, x)(dy)[0]
 
     def random_like(x):
         return complex_normal(rng, *x.shape) if np.iscomplexobj(x) else rng.normal(size=x.shape)
@@ -97,9 +115,10 @@ def assert_derivatives_match(function, point, directions=2, step=1e-4, tolerance
         expected = (8 * (at(1) - at(-1)) - (at(2) - at(-2))) / (12 * step)
         assert np.isfinite(expected).all() and np.any(expected)
         size = abs(expected).max()
-        np.testing.assert_allclose(forward(point, move), expected, rtol=0, atol=tolerance * size)
         mix = rng.normal(size=expected.shape)
-        pairs = zip(jax.tree.leaves(reverse(point, mix)), jax.tree.leaves(move), strict=True)
+        forward, reverse = derivatives(point, move, mix)
+        np.testing.assert_allclose(forward, expected, rtol=0, atol=tolerance * size)
+        pairs = zip(jax.tree.leaves(reverse), jax.tree.leaves(move), strict=True)
         along = sum(np.sum(gradient * dx).real for gradient, dx in pairs)
         assert abs(along - np.sum(mix * expected)) <= tolerance * size * np.linalg.norm(mix)
 

@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 
-from jaxoutage._numerics.dispatch import compile_fully
+from jaxoutage._numerics import compiling
 
 
 def run_once(function: Callable[..., Any], *arguments: Any) -> Any:
-    return jax.device_get(compile_fully(jax.jit(function).lower(*arguments))(*arguments))
+    program = compiling.fully(jax.jit(function).lower(*arguments), jax.default_backend())
+    return jax.device_get(program(*arguments))

@@ -59,13 +59,13 @@ def descend(
 
     def step(number: Array, old: Descent) -> Descent:
         value, pullback, note = jax.vjp(lambda x: loss(x, old.note), old.trial, has_aux=True)
-        (raw,) = pullback(jnp.ones_like(value))
+        value, (raw,) = lax.optimization_barrier((value, pullback(jnp.ones_like(value))))
         gradient = tangent(old.trial, raw)
         # A NaN anywhere in the gradient shows in its radial part, which `tangent` needs anyway.
         radial = jax.tree.leaves(jax.tree.map(radial_part, old.trial, raw))
         size = sum(total(part.reshape(-1, len(value))) for part in radial)
         usable = jnp.isfinite(size) & ~jnp.isnan(value)
-        better = usable & (value < old.loss)
+        better, usable = lax.optimization_barrier((usable & (value < old.loss), usable))
         point, value, note, gradient = select(better, (old.trial, value, note, gradient), old[:4])
         reach = jnp.where(better, jnp.minimum(3 * old.reach, 1), old.reach / 4)
         update, state = optimizer.update(gradient, old.optimizer_state, point, step=number)

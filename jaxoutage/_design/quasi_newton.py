@@ -94,7 +94,13 @@ def _dot(a: Array, b: Array, *place: Array) -> Array:
     """⟨a[place], b⟩. Indexing row by row spares XLA a copy of a[place]."""
     if len(b) > _UNROLL_LIMIT:
         return (a[place] * b).sum(0)
-    return functools.reduce(jnp.add, (a[*place, row] * b[row] for row in range(len(b))))
+    rows, zero = jnp.split(b[None], len(b), 1), np.uint32(0)
+    if place:
+        corners: list[Any] = [(*place, np.uint32(number), zero) for number in range(len(b))]
+        others = [lax.dynamic_slice(a, corner, rows[0].shape) for corner in corners]
+    else:
+        others = jnp.split(a[None], len(b), 1)
+    return functools.reduce(lax.add, map(lax.mul, others, rows))[0, 0]
 
 
 def _flatten(tree: Any) -> Array:

@@ -79,11 +79,13 @@ def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], rule: str
 
 
 def require_nonnegative(name: str, value: Any, hint: str = "") -> None:
+    """For a result of `as_real`."""
     if is_traced(value):
         return
     array = np.asarray(value)
-    # It holds throughout if it does at the ends, which needs no temporary arrays.
-    if not (array.min(initial=0) >= 0 and array.max(initial=0) < np.inf):
+    # As bits, NaN and the negative floats lie above infinity, so one pass clears a valid array.
+    bits = f"u{array.itemsize}"
+    if array.view(bits).max(initial=0) >= np.array(np.inf, array.dtype).view(bits):
         require(name, array, is_nonnegative, f"finite and not negative{hint}")
 
 

@@ -16,34 +16,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxoutage._numerics import host, lowering, workers
+from jaxoutage._numerics import compiling, host, lowering, workers
 from jaxoutage._numerics.checks import Shape, is_traced
 from jaxoutage._numerics.schedule import Build, Cost, Schedule
 from jaxoutage._runtime import cores, require_sound_backend
 
-__all__ = ["Cost", "PerDraw", "compile_fully", "must_run_whole", "optimized", "run"]
+__all__ = ["Cost", "PerDraw", "must_run_whole", "optimized", "run"]
 
-# These passes take a fifth of a quick compile, and do not make a small block run any sooner.
-_SLOW_PASSES = (
-    "simplify-while-loops,while-loop-invariant-code-motion,while-loop-constant-sinking,"
-    "small-while-loop-hoisting,cpu-parallel-task-assigner,reshape-mover"
-)
-# Tried in turn: newer versions of XLA refuse the first set, and gain nothing by skipping passes.
-_QUICK_OPTIONS: tuple[dict[str, Any], ...] = (
-    {
-        "xla_backend_optimization_level": 0,
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_llvm_disable_expensive_passes": True,
-        "xla_disable_hlo_passes": _SLOW_PASSES,
-    },
-    {"xla_backend_optimization_level": 0},
-)
-# Where each core has a block of its own, splitting a kernel among the cores only makes them wait.
-_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# JAX's settings that change what a program computes, or how it is compiled.
-_SETTINGS = ("jax_enable_x64", "jax_threefry_partitionable", "jax_disable_most_optimizations")
 # A job this short is not worth a thread.
 _INLINE_SECONDS = 0.005
+# Between blocks this brief a core would often wait for Python, so a spare thread has one ready.
+_BRIEF_BLOCK_SECONDS = 0.01
 
 _config: Any = jax.config  # its attributes are made at run time
 _only_optimized = contextvars.ContextVar("only_optimized", default=False)
@@ -106,7 +89,7 @@ def run(
         call,
         lowering.describe((readers, shared)),
         placed or _default_device(),
-        tuple(getattr(_config, name, None) or _config.values.get(name) for name in _SETTINGS),
+        (_config.jax_enable_x64, _config.jax_threefry_partitionable, compiling.is_only_quick()),
     )
     results = program.run(readers, shared, draws, cost, label, repeatable)
     return jax.device_put(jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), results), placed)
@@ -208,7 +191,9 @@ class _Program:
             for number in range(blocks):
                 run_block(number)
         else:
-            workers.run_all(run_block, blocks, self._threads, label)
+            is_brief = schedule.run_seconds(build, 1) < _BRIEF_BLOCK_SECONDS
+            spare = is_brief and self._threads > 1
+            workers.run_all(run_block, blocks, self._threads + spare, label)
         return results
 
     def _choose(self, schedule: Schedule, draws: int, repeatable: bool) -> Build:
@@ -223,14 +208,15 @@ class _Program:
         with jax.default_device(self._device):
             arguments = _block_shapes(readers, build.block), shared
             lowered = lowering.lower(_flat, self._call, arguments, self._device.platform)
-        double, options = _config.jax_enable_x64, _ONE_CORE if self._threads > 1 else None
-        compiler = (
-            functools.partial(compile_fully, options=options) if build.optimized else _quickly
-        )
+        double = _config.jax_enable_x64
 
         def compile_(_: int) -> None:
             with jax.enable_x64(double):
-                self._compiled[build] = compiler(lowered)
+                self._compiled[build] = (
+                    compiling.fully(lowered, self._device.platform, one_core=self._threads > 1)
+                    if build.optimized
+                    else compiling.quickly(lowered, self._device.platform)
+                )
 
         workers.run_all(compile_, 1, 1, "Compiling" if label and build.optimized else None)
 
@@ -238,22 +224,6 @@ class _Program:
 @functools.lru_cache(maxsize=256)
 def _program(call: _Call, signature: Any, device: Any, settings: Any) -> _Program:
     return _Program(call, device)
-
-
-def compile_fully(lowered: Any, options: dict[str, Any] | None = None) -> Any:
-    """Optimised, unless the user has set JAX's own switch against that."""
-    is_unwanted = _config.values["jax_disable_most_optimizations"]
-    return _quickly(lowered) if is_unwanted else lowered.compile(options)
-
-
-def _quickly(lowered: Any) -> Any:
-    for options in _QUICK_OPTIONS:
-        try:
-            return lowered.compile(options)
-        except jax.errors.JaxRuntimeError as error:
-            if "compile option" not in str(error):
-                raise
-    return lowered.compile()
 
 
 def _block_shapes(readers: Any, block: int) -> Any:

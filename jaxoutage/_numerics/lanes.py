@@ -140,7 +140,7 @@ def update_where(
 
 @functools.partial(jax.jit, inline=True)
 def _divided_by_one(x: Array) -> Array:
-    return x / jnp.where(x == x, 1, 2) if jnp.issubdtype(x.dtype, jnp.floating) else x
+    return x / (x == x).astype(x.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
 
 
 def _put(array: Array, index: Array, part: Array) -> Array:

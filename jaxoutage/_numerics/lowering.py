@@ -58,7 +58,7 @@ def allow_as_result(node: type) -> None:
 
 def _export(jitted: Any, static: Any, arguments: tuple[Any, ...], platform: str) -> bytearray:
     leaves, structure = jax.tree.flatten(arguments)
-    of_leaves = jax.jit(lambda *leaves: jitted(static, *structure.unflatten(leaves)))
+    of_leaves = jax.jit(lambda *leaves: jitted(static, *jax.tree.unflatten(structure, leaves)))
     return jax.export.export(of_leaves, platforms=[platform])(*leaves).serialize()
 
 

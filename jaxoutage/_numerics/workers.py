@@ -1,5 +1,7 @@
 """Work on other threads while the caller's shows progress and listens for Ctrl-C."""
 
+import functools
+import os
 import threading
 import time
 from collections.abc import Callable
@@ -9,6 +11,7 @@ from typing import Any, Self
 # A call that is over sooner than this prints nothing.
 _SILENT_SECONDS = 2.0
 _POLL_SECONDS = 0.1
+_MOST_THREADS = 1024
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
 
 
@@ -64,7 +67,7 @@ def run_all(task: Callable[[int], None], count: int, threads: int, label: str | 
             with lock:
                 done += 1
 
-    pool = futures.ThreadPoolExecutor(threads, "jaxoutage")
+    pool = _pool(os.getpid())
     try:
         with Progress(label, count) as progress:
             waiting = {pool.submit(work) for _ in range(min(threads, count))}
@@ -76,4 +79,9 @@ def run_all(task: Callable[[int], None], count: int, threads: int, label: str | 
                     progress.show(done)
     finally:
         stop.set()
-        pool.shutdown(wait=False)
+
+
+@functools.cache
+def _pool(process: int) -> futures.ThreadPoolExecutor:
+    """Idle threads are used again: starting one takes as long as thousands of tails do."""
+    return futures.ThreadPoolExecutor(_MOST_THREADS, "jaxoutage")

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxoutage._numerics.lanes import abs2, inner, total
@@ -31,13 +31,15 @@ class Moments(NamedTuple):
             signal, signal_variance = signal + spread, spread * (spread + 2 * signal)
             gram = jnp.where(own[:, :, :, None] | own[:, :, :, :, None], 0, gram)
         power, trace = total(abs2(means), 3), total(_diagonal(gram), 3)
+        signal, power = lax.optimization_barrier((signal, power))
         if means.shape[3] == 1:
             square, along = trace**2, trace * power
         else:
             square = abs2(gram).sum((3, 4))
             along = inner(means.conj(), inner(gram, means[:, :, :, None], -2), -2).real
         mean, variance = scale * trace + power, scale * (scale * square + 2 * along)
-        return cls(signal, signal_variance, amplitudes.noise, total(mean, 2), total(variance, 2))
+        mean, variance = lax.optimization_barrier((total(mean, 2), total(variance, 2)))
+        return cls(signal, signal_variance, amplitudes.noise, mean, variance)
 
     @property
     def is_random(self) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Generator
 import jax
 import numpy as np
 
-from jaxoutage._numerics import checks, dispatch, workers
+from jaxoutage._numerics import checks, compiling, workers
 from jaxoutage._runtime import cores, host_memory
 from jaxoutage._sweep.cluster import Cluster
 from jaxoutage._sweep.plan import Plan
@@ -33,7 +33,7 @@ def run(
     for task, count in zip(plan.tasks, done, strict=True):
         if count < total and task.competitor.label not in stages:
             stages[task.competitor.label] = Stage(plan, cluster, draws, task, size, is_chosen)
-    _compile(list(stages.values()), "Compiling" if is_shown else None)
+    _compile(list(stages.values()), cluster.devices[0].platform, "Compiling" if is_shown else None)
 
     with tqdm(
         desc="Resumed" if any(done) else "Sweep",
@@ -58,14 +58,14 @@ def run(
                         bar.update(stop - first)
 
 
-def _compile(stages: list[Stage], label: str | None) -> None:
+def _compile(stages: list[Stage], platform: str, label: str | None) -> None:
     jobs = [(stage, name) for stage in stages for name in stage.lowered]
     double = checks.real_dtype() == np.float64
 
     def compile_one(number: int) -> None:
         stage, name = jobs[number]
         with jax.enable_x64(double):  # the caller's context does not reach other threads
-            stage.compiled[name] = dispatch.compile_fully(stage.lowered[name])
+            stage.compiled[name] = compiling.fully(stage.lowered[name], platform)
 
     threads = int(max(1, min(cores(), _MOST_COMPILERS, host_memory() / _BYTES_PER_COMPILER)))
     workers.run_all(compile_one, len(jobs), threads, label)

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxoutage._numerics.lanes import UNROLL_LIMIT, largest, total
 from jaxoutage._numerics.smoothness import first_order_only
 from jaxoutage.quadform._form import Form
+from jaxoutage.quadform._pairs import Pair
 
 
 class Sum(NamedTuple):
@@ -53,8 +54,11 @@ def has_one_pole(form: Form) -> Array:
     return ~largest((form.weights != 0) & ~_are_equal(form.weights, top))
 
 
-def one_pole_sum(x: Array, form: Form, terms: int, density: bool) -> Sum:
-    """Corollary 4, where h[m] = y^m / m!. Every term is positive and costs a few products."""
+def one_pole_sum(x: Array, form: Form, terms: int, density: bool, unroll: int = 13) -> Sum:
+    """Corollary 4, where h[m] = y^m / m!. Every term is positive and costs a few products.
+
+    With all the terms in `unroll` it is one kernel: the fastest to run, and slower to compile.
+    """
     pole = _merge(form, form.weights > 0)
     y, rate, extra = (x - form.constant) / pole.weight, pole.noncentrality, pole.order - 1
 
@@ -77,15 +81,15 @@ def one_pole_sum(x: Array, form: Form, terms: int, density: bool) -> Sum:
     first, _ = lax.scan(lower_order, (one, one), orders, unroll=UNROLL_LIMIT)
     start: tuple[Array, ...] = (*first, first[0] if density else first[1], one)
     inverses = jnp.asarray(1 / np.arange(1, terms), y.dtype)
-    (coefficient, running, value, denominator), _ = lax.scan(add_term, start, inverses, unroll=13)
-    last = coefficient if density else running
-    ratio = abs(rate) / terms * (y / (extra + terms) + (0 if density else 1))
-    inexactness = _inexactness(pole, y, terms + x / pole.weight)
-    error = abs(last) * _remainder(ratio, terms) + value * inexactness
-    log_scale = -rate - y - (jnp.log(pole.weight) if density else 0)
+    coefficient, running, value, denominator = lax.scan(add_term, start, inverses, unroll=unroll)[0]
     # XLA turns a quotient of two quotients into products, whose overflow would hide the error.
-    inverse = 1 / denominator
-    return Sum(value * inverse, lax.stop_gradient(error * inverse), log_scale)
+    sums = Pair(value, lax.stop_gradient(coefficient if density else running)) * (1 / denominator)
+    packed = lax.optimization_barrier(sums.packed())
+    value, last = packed.real, packed.imag
+    ratio = abs(rate) / terms * (y / (extra + terms) + (0 if density else 1))
+    error = abs(last) * _geometric(ratio) + value * _inexactness(pole, y, terms + x / pole.weight)
+    log_scale = -rate - y - (jnp.log(pole.weight) if density else 0)
+    return Sum(value, lax.stop_gradient(error), log_scale)
 
 
 def many_pole_sum(x: Array, form: Form, terms: Array | int, most: int, density: bool) -> Sum:
@@ -240,8 +244,11 @@ def _remainder(ratio: Array, terms: Array | int) -> Array:
 
     The ratios fall at least as 1 / j does, so a geometric and an exponential series both bound it.
     """
-    geometric = jnp.where(ratio < 1, ratio / (1 - ratio), jnp.inf)
-    return jnp.minimum(geometric, jnp.exp(ratio * terms))
+    return jnp.minimum(_geometric(ratio), jnp.exp(ratio * terms))
+
+
+def _geometric(ratio: Array) -> Array:
+    return jnp.where(ratio < 1, ratio / (1 - ratio), jnp.inf)
 
 
 def _inexactness(pole: _Pole, y: Array, operations: Array | int) -> Array:

@@ -108,7 +108,8 @@ def _value(kind: str, method: Method, x: Array, form: Form) -> Array:
     one_pole = _series.has_one_pole(form)
 
     def by_series() -> tuple[Array, Array]:
-        value, error = log_of_sum(_series.one_pole_sum(x, form, method.terms, kind == "pdf"), kind)
+        series = _series.one_pole_sum(x, form, method.terms, kind == "pdf", Method().terms)
+        value, error = log_of_sum(series, kind)
         if kind == "sf":  # a log near 0 is minus the lower tail, and keeps most of its digits too
             error /= jnp.minimum(-100 * value, 1)
         return value, one_pole & (abs(error) <= method.tolerance)

@@ -5,7 +5,15 @@ import jax
 import numpy as np
 import optax
 import pytest
-from problems import complex_normal, no_compilation, quickly, stored, stored_beams, stored_channel
+from problems import (
+    complex_normal,
+    no_compilation,
+    optimized,
+    quickly,
+    stored,
+    stored_beams,
+    stored_channel,
+)
 from scipy import stats
 
 import jaxoutage as jo
@@ -14,9 +22,14 @@ import jaxoutage as jo
 CHANNEL, EPS = stored_channel("paper_15db"), 0.1
 
 
+@optimized()
+def joint(channel):
+    return jo.design_beams(channel, EPS)
+
+
 @functools.cache
 def plain():
-    return jo.design_beams(CHANNEL, EPS)
+    return joint(CHANNEL)
 
 
 def like_the_reference(snr_db, k_factor):
@@ -95,7 +108,7 @@ def test_minimize_outage_is_the_dual_of_max_min():
 @pytest.mark.parametrize("k_factor", [1, 1e3, 1e6])
 def test_joint_needs_no_tuning(snr_db, k_factor):
     channel = like_the_reference(snr_db, k_factor)
-    design = jo.design_beams(channel, EPS)
+    design = joint(channel)
     for baseline in (jo.max_sinr, jo.robust_max_sinr):
         rival = jo.outage_rate(channel, baseline(channel), EPS).sum((1, 2))
         assert np.all(design.sum_rate >= rival * (1 - 1e-9))
@@ -113,14 +126,14 @@ def test_joint_mostly_finds_the_better_aligned_solution(snr_db, k_factor, share)
         channel = dataclasses.replace(like_the_reference(snr_db, k_factor), estimate=more)
         aligned = (jo.interference_alignment(channel, key=jax.random.key(n)) for n in range(10))
         best.append(np.max([jo.outage_rate(channel, b, EPS).sum((1, 2)) for b in aligned], 0))
-        found.append(jo.design_beams(channel, EPS).sum_rate)
+        found.append(joint(channel).sum_rate)
     assert np.mean(found) >= share * np.mean(best)
 
 
 def test_scale_and_order_change_nothing_and_do_not_recompile():
     expected, channel = plain().sum_rate[::-1], stored_channel("paper_15db", 1e-7)[::-1]
     with no_compilation():
-        design = jo.design_beams(channel, EPS)
+        design = joint(channel)
     np.testing.assert_allclose(design.sum_rate, expected, rtol=1e-6)
 
 
@@ -138,7 +151,7 @@ def test_a_users_optimizer_never_ends_below_init_and_admits_to_stopping_short():
 
 def test_a_nan_draw_spoils_no_other():
     spoilt = jax.tree.map(lambda x: x.at[3].set(np.nan), CHANNEL)
-    design = jo.design_beams(spoilt, EPS)
+    design = joint(spoilt)
     assert np.isnan(design.rates[3]).all() and np.isnan(design.beams.tx[3]).all()
     assert not design.converged[3]
     np.testing.assert_allclose(np.delete(design.sum_rate, 3), np.delete(plain().sum_rate, 3))

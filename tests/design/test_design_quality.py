@@ -1,18 +1,28 @@
 """The designs on the reference problems, against the best that a long independent search found."""
 
+import contextlib
 import functools
 
 import numpy as np
 import pytest
-from problems import NAMES, assert_simulation_confirms, stored, stored_beams, stored_channel
+from problems import (
+    NAMES,
+    PAPER_SIZED,
+    assert_simulation_confirms,
+    optimized,
+    stored,
+    stored_beams,
+    stored_channel,
+)
 
 import jaxoutage as jo
 
 
 @functools.cache
 def designed(name, **options):
-    streams = stored(name)["best_tx"].shape[-1]
-    return jo.design_beams(stored_channel(name), stored(name)["eps"], streams=streams, **options)
+    streams, eps = stored(name)["best_tx"].shape[-1], stored(name)["eps"]
+    with optimized() if name in PAPER_SIZED and not options else contextlib.nullcontext():
+        return jo.design_beams(stored_channel(name), eps, streams=streams, **options)
 
 
 def assert_honest(name, design):
@@ -72,11 +82,14 @@ def alternating(name, **options):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_alternating_matches_the_papers_table(name, optimized):
-    assert_honest(name, alternating(name))
+def test_alternating_matches_the_papers_table(name):
+    with optimized() if name in PAPER_SIZED else contextlib.nullcontext():
+        design = alternating(name)
+    assert_honest(name, design)
 
 
-def test_alternating_does_not_depend_on_the_batch(optimized):
+@optimized()
+def test_alternating_does_not_depend_on_the_batch():
     """Its many small decisions would amplify any difference in rounding."""
     some = (stored_channel("paper_25db")[5:12], stored_beams("paper_25db", "max_sinr")[5:12])
     design = jo.design_beams(some[0], 0.1, algorithm="alternating", init=some[1])

@@ -11,7 +11,7 @@ import pytest
 from problems import no_compilation
 
 import jaxoutage as jo
-from jaxoutage._numerics import dispatch, workers
+from jaxoutage._numerics import compiling, dispatch, workers
 from jaxoutage._numerics.schedule import Cost, Schedule
 
 DESIGN = Cost(draw_seconds=1e-3, compile_seconds=15, block=1000)
@@ -66,7 +66,8 @@ def test_a_repeated_job_is_promoted_once_it_has_lost_what_the_compile_costs():
 
 
 def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
-    monkeypatch.setattr(dispatch, "_QUICK_OPTIONS", ({"xla_no_such_option": 1},))
+    for options in ("_QUICKEST", "_UNOPTIMIZED"):
+        monkeypatch.setattr(compiling, options, {"xla_no_such_option": 1})
     found = dispatch.run(double, {"x": dispatch.PerDraw(np.arange(5.0), (5,))}, DESIGN)
     np.testing.assert_array_equal(found, [0, 2, 4, 6, 8])
 

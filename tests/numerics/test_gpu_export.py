@@ -64,7 +64,7 @@ def cuda_program(name, double):
         )
 
     with jax.enable_x64(double):
-        return jax.export.export(jax.jit(program), platforms=["cuda"])(KEY)
+        return jax.jit(program).trace(KEY).lower(lowering_platforms=("cuda",)).as_text()
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -81,7 +81,7 @@ def gpu_widths():
     ("name", "double"), [*((name, True) for name in PROGRAMS), *((name, False) for name in SINGLE)]
 )
 def test_nothing_is_serial_or_refused_on_a_gpu(name, double):
-    text = cuda_program(name, double).mlir_module()
+    text = cuda_program(name, double)
     assert "lapack" not in text and "callback" not in text
     assert ("xf64>" in text) == double
     for product in re.findall(r"stablehlo\.dot_general.*", text):
@@ -89,7 +89,7 @@ def test_nothing_is_serial_or_refused_on_a_gpu(name, double):
 
     # XLA:GPU expands a scatter to a loop if it is wider than 64 bits or has several operands.
     scatters = re.findall(
-        r'"stablehlo\.scatter"\((.*?)\).*?\}\) : .*? -> (.*?) loc', text, re.DOTALL
+        r'"stablehlo\.scatter"\((.*?)\).*?\}\) : .*? -> ([^\n]*)', text, re.DOTALL
     )
     assert len(scatters) == text.count('"stablehlo.scatter"')
     for operands, result in scatters:

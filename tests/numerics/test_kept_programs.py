@@ -17,6 +17,7 @@ from jaxoutage._design.objectives.least_power import LeastPower
 from jaxoutage._design.problem import Settings
 from jaxoutage._model.layout import Layout
 from jaxoutage._numerics import dispatch, lowering
+from jaxoutage._numerics.schedule import Schedule
 from jaxoutage._runtime import cache, identity
 from jaxoutage.quadform._core import Method
 
@@ -26,6 +27,12 @@ JOINT, SETTINGS = ALGORITHMS["joint"], Settings(OBJECTIVES["sum"], 30)
 
 def name_of(static=(JOINT, SETTINGS), arguments=CHANNEL):
     return identity.of_program(static, lowering.describe(arguments))
+
+
+@pytest.fixture(autouse=True)
+def unpatched(monkeypatch):
+    """The tests' own schedule counts as a user's code."""
+    monkeypatch.setattr(dispatch, "Schedule", Schedule)
 
 
 @pytest.fixture

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import assert_derivatives_match, complex_normal
+from problems import assert_derivatives_match, complex_normal, quickly
 
 import jaxoutage as jo
 
@@ -70,7 +70,7 @@ def test_gradients_are_finite_at_the_edges():
             jo.outage_probability(*model(point), rate) + jo.outage_rate(*model(point), 0.1)
         )
 
-    gradient = jax.jit(jax.grad(both))(point)
+    gradient = quickly(jax.grad(both))(point)
     assert all(np.isfinite(leaf).all() for leaf in gradient.values())
     assert np.any(gradient["tx"][1])
 
@@ -78,7 +78,7 @@ def test_gradients_are_finite_at_the_edges():
 def test_a_nan_draw_spoils_no_other_value_or_shared_gradient():
     point = hard_points(1)
 
-    @jax.jit
+    @quickly
     def good_draws(estimate, tx):
         def rates(tx):
             rates = jo.outage_rate(*model({**point, "estimate": estimate, "tx": tx}), 0.1)

@@ -160,6 +160,7 @@ def test_random_channels_are_scaled_as_in_the_paper():
         (lambda: jo.Channel(ESTIMATE, [1, 1], 1), "noise_var has shape"),
         (lambda: jo.Channel(ESTIMATE, 1, [1, 1, 1]), r"error_var\[:, None\]"),
         (lambda: jo.Channel(ESTIMATE, 1, 1, [[1, 0.5j], [0.5j, 1]]), "tx_corr.*Hermitian"),
+        (lambda: jo.Channel(ESTIMATE, 1, 1, [[1, 2.5e-6], [0, 1]]), "tx_corr.*Hermitian"),
         (lambda: jo.Channel(ESTIMATE, 1, 1, None, [[1, 2], [2, 1]]), "rx_corr.*semidefinite"),
         (lambda: jo.Channel(ESTIMATE, 1, 1, np.ones((3, 2, 2))), "one leading axis"),
         (lambda: jo.Beams(TX[..., 0], RX), "tx has shape"),

@@ -1,11 +1,16 @@
 import jax
 import numpy as np
 import pytest
-from problems import NAMES, no_compilation, stored, stored_beams, stored_channel
+from problems import NAMES, PAPER_SIZED, no_compilation, stored, stored_beams, stored_channel
 
 import jaxoutage as jo
 
-pytestmark = pytest.mark.usefixtures("optimized")
+
+@pytest.fixture(params=NAMES)
+def name(request):
+    if request.param in PAPER_SIZED:
+        request.getfixturevalue("optimized")
+    return request.param
 
 
 def worst_miss(name, amplitude=1.0, **options):
@@ -18,23 +23,24 @@ def worst_miss(name, amplitude=1.0, **options):
     return abs(np.array(misses)).max()
 
 
-@pytest.mark.parametrize("name", NAMES)
 def test_rates_at_any_scale(name):
     assert worst_miss(name) <= 1e-8
     assert worst_miss(name, amplitude=1e-7) <= 1e-8
 
 
-@pytest.mark.parametrize("name", NAMES)
 def test_rates_in_single_precision(name, float32):
     assert worst_miss(name) <= 1e-3
     assert worst_miss(name, amplitude=1e-7) <= 1e-3
+
+
+def test_rates_of_several_streams_when_optimised(optimized):
+    assert worst_miss("two_streams") <= 1e-8
 
 
 def test_the_series_alone_answers_poor_estimates():
     assert worst_miss("poor_csi", method="series", terms=80) <= 1e-6
 
 
-@pytest.mark.parametrize("name", NAMES)
 def test_the_stored_rates_have_the_stored_outage(name):
     data, channel, beams = stored(name), stored_channel(name), stored_beams(name, "max_sinr")
     outage = jo.outage_probability(channel, beams, data["max_sinr_rates"])
@@ -42,7 +48,7 @@ def test_the_stored_rates_have_the_stored_outage(name):
 
 
 @pytest.mark.parametrize("name", ["paper_25db", "correlated"])
-def test_a_draw_is_the_same_among_40000(name):
+def test_a_draw_is_the_same_among_40000(name, optimized):
     index = np.random.default_rng(0).integers(24, size=40_000)
     channel, beams = stored_channel(name)[index], stored_beams(name, "best")[index]
     rates = jo.outage_rate(channel, beams, stored(name)["eps"])
@@ -55,7 +61,7 @@ def test_vmap_agrees_with_batching():
     assert abs(rates - stored("correlated")["best_rates"]).max() <= 1e-8
 
 
-def test_new_values_do_not_recompile():
+def test_new_values_do_not_recompile(optimized):
     first, second = (
         (stored_channel(name), stored_beams(name, "best")) for name in ("paper_15db", "paper_25db")
     )

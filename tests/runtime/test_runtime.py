@@ -31,19 +31,21 @@ def python(tmp_path, request):
     return python
 
 
-def test_a_second_process_compiles_nothing_and_a_cut_entry_is_replaced(python, tmp_path):
+def test_a_second_process_traces_and_compiles_nothing_and_a_cut_entry_is_replaced(python, tmp_path):
     script = """
 import jax, jaxoutage as jo
 jo.configure()
-events = []
+events, exports, export = [], [], jax.export.export
+jax.export.export = lambda *args, **named: exports.append(1) or export(*args, **named)
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
 tail = jo.quadform.sf(1.0, [1.0], [0.0])
 jo.configure()
 print(sum(event.endswith("cache_misses") for event in events), tail.dtype, jax.device_count())
+print(len(exports), f"{tail:.12f}")
 """
     compiled, *setup = python(script)
-    assert int(compiled) > 0 and setup == ["float64", str(machine.cores())]
-    assert python(script)[0] == "0"
+    assert int(compiled) > 0 and setup == ["float64", str(machine.cores()), "1", "0.367879441171"]
+    assert python(script) == ["0", *setup[:2], "0", setup[3]]
     entry = max((tmp_path / "jaxoutage").glob("*-cache"), key=os.path.getsize)
     os.truncate(entry, entry.stat().st_size // 2)
     assert python(script)[0] == "1"

@@ -60,6 +60,7 @@ def receive_filters(channel: LaneChannel, tx: Array) -> Array:
 def mmse(covariances: Array, wanted: Array) -> Array:
     """R⁻¹ h, for covariances [R, N, N, B] and signatures [R, n, N, B]."""
     # A rounding's worth on the diagonal keeps a noiseless covariance invertible.
+    covariances = lax.optimization_barrier(covariances)
     power = trace(covariances)
     loading = jnp.where(power > 0, 4 * jnp.finfo(power.dtype).eps * power, 1)
     covariances += loading[:, None, None] * np.eye(wanted.shape[2])[..., None]
