@@ -89,10 +89,11 @@ def quickly(function):
     return call
 
 
-def assert_derivatives_match(function, point, directions=2, step=1e-4, tolerance=1e-6):
+def assert_derivatives_match(function, point, directions=2, step=1e-4, tolerance=1e-6, apart=False):
     """Forward and reverse derivatives of `function` against fourth-order finite differences.
 
-    `point` is a pytree of real or complex arrays of size about 1.
+    `point` is a pytree of real or complex arrays of size about 1. Both modes come from one
+    linearisation, which halves the compiling, or if `apart` from `jax.jvp` and `jax.vjp`.
     """
     rng = np.random.default_rng(0)
     point = jax.tree.map(jax.numpy.asarray, point)
@@ -100,6 +101,8 @@ def assert_derivatives_match(function, point, directions=2, step=1e-4, tolerance
 
     @quickly
     def derivatives(x, dx, dy):
+        if apart:
+            return jax.jvp(function, (x,), (dx,))[1], jax.vjp(function, x)[1](dy)[0]
         forward = jax.linearize(function, x)[1]
         return forward(dx), jax.linear_transpose(forward, x)(dy)[0]
 

@@ -1,7 +1,9 @@
 """The contour for a `Form`, and its derivatives. Here x is less the form's constant terms."""
 
 import math
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -56,6 +58,7 @@ def with_partials(kind: str, rule: Rule, x: Array, form: Form) -> tuple[Array, A
     return stored((value, usable(by_x), Form(usable(by_weight), usable(by_power))))
 
 
+@partial(jax.jit, static_argnums=0)
 def _place(rule: Rule, x: Array, form: Form) -> tuple[Contour, Scaled, Array]:
     """The contour for x. The integral does not depend on c or σ, so they take no gradient."""
     scaled = Scaled.of(x, form)

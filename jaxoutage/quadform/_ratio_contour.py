@@ -1,6 +1,7 @@
 """The contour for a `Ratio`'s form Z, and its derivatives. x is inside the support."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +48,7 @@ def chernoff(x: Array, ratio: Ratio) -> tuple[Array, Array, Ratio]:
     return _assembled(value, sums[0].imag / fixed[0], one[0], sums, tilted, x, ratio)
 
 
+@partial(jax.jit, static_argnums=0)
 def _place(rule: Rule, x: Array, ratio: Ratio) -> tuple[Contour, Tilted]:
     found = find_saddle(x, ratio, with_pole=True, tolerance=SADDLE_TOLERANCE)
     tilted = Tilted.of(x, ratio, *found)

@@ -4,8 +4,10 @@ Tilting by e^(c Z) gives a form of the same kind. With r = 1 / (1 − c w), A = 
 B = Σ ± r ℓ m, the shared z₀ takes the variance v = 1 / (1 − c A) and the mean μ = c v B.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -97,6 +99,7 @@ class Tilted(NamedTuple):
         return total(values[1:]) if len(values) > 1 else jnp.zeros_like(values[0])
 
 
+@partial(jax.jit, static_argnames=("with_pole", "tolerance"))
 def find_saddle(x: Array, ratio: Ratio, *, with_pole: bool, tolerance: float) -> tuple[Array, ...]:
     """|c| and its sign where the slope is 0, within `tolerance` widths, for x inside the support.
 

@@ -6,8 +6,10 @@ distance from it, so the search is for d.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -141,6 +143,7 @@ class Scaled(NamedTuple):
         return total(logs + self.powers * share / terms.gaps) - terms.excess
 
 
+@partial(jax.jit, static_argnames=("with_pole", "tolerance"))
 def find_saddle(form: Scaled, *, with_pole: bool, tolerance: float) -> Array:
     """The distance d at which the slope is 0, within `tolerance` widths. It takes no gradient."""
     form, pole = lax.stop_gradient(form), float(with_pole)

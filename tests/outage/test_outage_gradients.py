@@ -38,7 +38,8 @@ def test_rate_gradients(streams):
     def rate(point):
         return jo.outage_rate(*model(point), point["eps"])
 
-    assert_derivatives_match(rate, {**hard_points(streams), "eps": np.full((2, streams), 0.1)})
+    point = {**hard_points(streams), "eps": np.full((2, streams), 0.1)}
+    assert_derivatives_match(rate, point, apart=streams == 1)
 
 
 @pytest.mark.parametrize("streams", [1, 2])

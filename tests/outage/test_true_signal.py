@@ -166,7 +166,8 @@ def test_gradients_at_repeated_and_zero_eigenvalues(function, name, target):
         moved = jo.Channel(*fields, serving=channel.serving, signal="true")
         return function(moved, jo.Beams(tx, rx), target * level)
 
-    assert_derivatives_match(value, (tx, beams.rx, channel.estimate, np.ones(3)), step=1e-5)
+    point = (tx, beams.rx, channel.estimate, np.ones(3))
+    assert_derivatives_match(value, point, step=1e-5, apart=function is jo.log_outage_probability)
 
 
 def test_the_chernoff_bound_is_the_least_of_its_family():

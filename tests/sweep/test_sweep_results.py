@@ -179,7 +179,7 @@ def test_a_small_job_compiles_one_program_at_a_time(monkeypatch):
     monkeypatch.setattr(runner, "cores", lambda: 64)
     for memory in (1e9, 5e9, np.inf):
         monkeypatch.setattr(runner, "host_memory", lambda memory=memory: memory)
-        runner._compile([], None)
+        runner._compile([], "cpu", None)
     assert threads == [1, 2, 4]
 
 
