@@ -236,7 +236,10 @@ def _merge(form: Form, members: Array) -> _Pole:
 
 def _are_equal(a: Array, b: Array) -> Array:
     """Closer than this, merging costs only rounding, while two residues would cancel entirely."""
-    return abs(a - b) <= np.sqrt(jnp.finfo(a.dtype).eps) * jnp.maximum(a, b)
+    limits, larger = jnp.finfo(a.dtype), jnp.maximum(a, b)
+    # Near the smallest float a difference is flushed to zero, so only the same number will do.
+    is_resolved = (larger > 4 * limits.tiny / limits.eps) | (a == b)
+    return is_resolved & (abs(a - b) <= np.sqrt(limits.eps) * larger)
 
 
 def _remainder(ratio: Array, terms: Array | int) -> Array:

@@ -45,6 +45,25 @@ def test_the_ends_of_the_floats():
     )
 
 
+@pytest.mark.parametrize(("double", "rtol"), [(True, 1e-10), (False, 2e-5)])
+def test_weights_whose_differences_underflow_are_not_taken_for_equal(double, rtol):
+    dtype = np.float64 if double else np.float32
+    scale = np.finfo(dtype).tiny * 2.0 ** np.array([[2], [10], [16], [30], [60]], dtype)
+    gap = np.array([0.2, 1e-4, 1e-8], dtype)
+    weights = np.stack([1 + gap, 1 + 0 * gap, 0 * gap], -1)
+    wide, x = weights[:, 0].astype(float) - 1, 8.0
+    # Two exponentials, in a form that does not cancel.
+    lag = x * wide / (1 + wide)
+    expected = -x + np.log1p(x * special.exprel(lag))
+    with jax.enable_x64(double):
+        form = weights * scale[..., None], np.zeros(3)
+        found = quadform.logsf(x * scale, *form)
+        np.testing.assert_allclose(found, expected + 0 * scale, rtol)
+        np.testing.assert_allclose(quadform.isf(np.exp(expected), *form) / scale, x, rtol)
+        series = quadform.logsf(x * scale, *form, method="series")
+        assert not np.any(abs(series - expected) > (1e-6 if double else 1e-3))
+
+
 def test_quantiles_at_the_ends_of_the_floats():
     p = np.exp(-np.array([179.5, 180]))
     np.testing.assert_allclose(quadform.isf(p, [1e306, 0, 0], [0, 0, 0]), [1.795e308, np.inf])
