@@ -66,6 +66,19 @@ def stored(tree: Any) -> Any:
     return lax.optimization_barrier(jax.tree.map(_divided_by_one, tree))
 
 
+def settled(array: Array) -> Array:
+    """`stored` for a mask or a complex array too, so that all who read it see one rounding.
+
+    Kernels differ in which products and sums they fuse. A sum that may cancel must be settled
+    before it is normalised or decides a branch, or its length would be another vector's.
+    """
+    if array.dtype == bool:
+        return stored(array.astype(float)) > 0
+    if jnp.iscomplexobj(array):
+        return lax.complex(*stored((array.real, array.imag)))
+    return stored(array)
+
+
 def abs2(z: Any) -> Any:
     """|z|², which unlike `abs` has a derivative at 0."""
     return z.real**2 + z.imag**2

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxoutage._numerics.lanes import UNROLL_LIMIT, abs2, total
+from jaxoutage._numerics.lanes import UNROLL_LIMIT, abs2, settled, total
 
 # cuSOLVER's batched routines are reported to fail on more than about 32,000 matrices.
 _MOST_MATRICES = 30_000
@@ -26,6 +26,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
         values, vectors = in_batches(jnp.linalg.eigh, jnp.moveaxis(matrix, (0, 1), (-2, -1)))
         return jnp.moveaxis(values, -1, 0), jnp.moveaxis(vectors, (-2, -1), (0, 1))
     # LAPACK takes microseconds over each 2 × 2 matrix, many times the rest of the outage.
+    matrix = settled(matrix)
     middle = (matrix[0, 0].real + matrix[1, 1].real) / 2
     size = total(total(abs(matrix.real) + abs(matrix.imag)))
     scale = lax.stop_gradient(jnp.where(size > 0, size, 1))
@@ -34,7 +35,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     long = jnp.where(radius > 0, jnp.where(tilt >= 0, tilt, -tilt) + radius, 1)
     top, bottom = jnp.where(tilt >= 0, long, cross), jnp.where(tilt >= 0, cross.conj(), long)
     vectors = jnp.array([[-bottom.conj(), top], [top.conj(), bottom]])
-    values = jnp.stack([middle - radius * scale, middle + radius * scale])
+    values = settled(jnp.stack([middle - radius * scale, middle + radius * scale]))
     return values, vectors * lax.rsqrt(long**2 + abs2(cross))
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxoutage._numerics.lanes import total
+from jaxoutage._numerics.lanes import stored
 from jaxoutage._outage.forms import SinrTerms
 from jaxoutage.quadform import _core
 from jaxoutage.quadform._core import Level, Method, Ratio
@@ -65,9 +65,11 @@ def _log_tail(of_form: Tail, of_ratio: Tail, terms: SinrTerms | Ratio, rate: Arr
         inputs = sum(terms.means)
         value = _each_stream(of_ratio, sinr, terms, jnp.shape(inputs))
     else:
-        tau = threshold(terms.signal, terms.noise, sent)
-        inputs = tau + total(terms.form.weights + terms.form.powers)
-        value = jnp.where(terms.signal == 0, 0, _each_stream(of_form, tau, terms.form, tau.shape))
+        # The last digits of these decide whether τ is inside the support.
+        tau, powers = stored((threshold(terms.signal, terms.noise, sent), terms.form.powers))
+        form = terms.form._replace(powers=powers)
+        inputs = tau + form.mean
+        value = jnp.where(terms.signal == 0, 0, _each_stream(of_form, tau, form, tau.shape))
     # A tail's own edge cases would turn NaN into 0 or 1.
     return jnp.where(jnp.isnan(inputs + rate), jnp.nan, jnp.where(sending, value, -jnp.inf))
 

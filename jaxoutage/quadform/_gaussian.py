@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxoutage._numerics import checks, dispatch
 from jaxoutage._numerics.dispatch import Cost, PerDraw
 from jaxoutage._numerics.hermitian import is_hermitian, is_semidefinite
-from jaxoutage._numerics.lanes import largest, total
+from jaxoutage._numerics.lanes import largest, settled, total
 from jaxoutage._numerics.linalg import in_batches
 from jaxoutage.quadform import _validation
 from jaxoutage.quadform._eigenbasis import diagonalize, norm_form
@@ -63,7 +63,7 @@ def signed_form(mean: Array, cov: Array, matrix: Array) -> Form:
     weights, powers = diagonalize(linear.T, _congruent(factor, matrix), 16 * size**2 * eps)
     is_zero = weights == 0
     found = jnp.where(is_zero, 0, powers / jnp.where(is_zero, 1, weights))
-    left = (mean.conj() * pushed).real.sum(-1) - total(found)
+    left = settled((mean.conj() * pushed).real.sum(-1) - total(found))
 
     # Rounding leaves some of D even with no zero weight. The narrowest term that can takes it.
     able = jnp.where(weights * (found + left) >= 0, abs(weights), jnp.inf)

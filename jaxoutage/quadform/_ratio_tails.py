@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxoutage._numerics.lanes import select
+from jaxoutage._numerics.lanes import select, settled
 from jaxoutage.quadform import _ratio_contour
 from jaxoutage.quadform._contour import Partials, differentiated, in_blocks
 from jaxoutage.quadform._form import Form
@@ -34,7 +34,7 @@ def log_ratio_chernoff(x: Array, ratio: Ratio) -> Array:
     """The Chernoff bound on `log_ratio_cdf`, which is 0 from the ratio of the means up."""
     above, below = ratio.means
     partials = _ratio_contour.chernoff
-    useless = above / x <= below * (1 + 16 * jnp.finfo(x.dtype).eps)
+    useless = settled(above / x <= below * (1 + 16 * jnp.finfo(x.dtype).eps))
     return _log_tail(lambda *args: partials(*args)[0], partials, x, ratio, useless)
 
 

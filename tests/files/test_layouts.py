@@ -181,6 +181,7 @@ def test_records_of_two_parts(tmp_path, kind):
     assert_array_equal(load(write(tmp_path, kind, estimate=records)).estimate, links())
 
 
+@pytest.mark.filterwarnings("ignore:The chararray class:DeprecationWarning:hdf5storage")
 @pytest.mark.parametrize("for_matlab", [False, True])
 def test_hdf5storages_own_files(tmp_path, for_matlab):
     path = tmp_path / "channels.h5"

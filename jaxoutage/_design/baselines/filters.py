@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxoutage._design.geometry import normalize
 from jaxoutage._model.lanes import LaneChannel
-from jaxoutage._numerics.lanes import abs2, inner, largest, total
+from jaxoutage._numerics.lanes import abs2, inner, largest, settled, total
 from jaxoutage._numerics.linalg import eigh, solve_definite
 from jaxoutage._outage.amplitudes import arrivals, correlate
 
@@ -89,6 +89,7 @@ def eigenvectors(matrices: Array) -> tuple[Array, Array]:
 
 def unit_or(fallback: Array, beams: Array) -> Array:
     """Unit beams. One that is zero, as over a dead link, stays where it was."""
+    beams = settled(beams)
     size = largest(jnp.maximum(abs(beams.real), abs(beams.imag)), 2)[:, :, None]
     usable = size > jnp.finfo(size.dtype).tiny * 1e3
     unit = normalize(beams * lax.stop_gradient(1 / jnp.where(usable, size, 1)))
