@@ -28,7 +28,8 @@ def jobs() -> Iterator[Job]:
         yield forms.mirrored, share, size, True
     for layout in outages.LAYOUTS:
         for signal in ("estimated", "true"):
-            yield outages.outages, 0.006, layout, signal
+            for check in (outages.outages, outages.turned):
+                yield check, 0.006, layout, signal
 
 
 def main() -> int:

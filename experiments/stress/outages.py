@@ -41,6 +41,38 @@ def outages(rng: np.random.Generator, count: int, layout: str, signal: str) -> I
     yield Verdict("outage at its rate", excess.ravel(), (*case(eps), value.ravel()))
 
 
+def turned(rng: np.random.Generator, count: int, layout: str, signal: str) -> Iterator[Verdict]:
+    """Rates of sparse problems stay when the antennas' basis turns their zeros into rounding."""
+    serving, cells, antennas = LAYOUTS[layout]
+    users = len(serving)
+    draws = -(-count // users)
+
+    def sparse(*shape: int) -> np.ndarray:
+        return rng.choice([0, 0, 0, 1, 1, -1, 1j, 2], (draws, *shape))
+
+    estimate, tx = sparse(users, cells, 1, antennas), sparse(users, antennas, 1)
+    spectrum = abs(sparse(users, cells, 1, antennas))
+    eps = rng.choice([1e-3, 0.1, 0.9], (draws, users, 1))
+
+    def problem(basis: np.ndarray) -> tuple[jo.Channel, jo.Beams]:
+        links, beams = basis[:, None, None], basis[:, None] @ tx
+        fields = estimate @ links.conj().mT, 0.1, 0.13, (links * spectrum) @ links.conj().mT
+        channel = jo.Channel(*fields, serving=serving, signal=signal)
+        return channel, jo.Beams(beams, np.ones((draws, users, 1, 1)))
+
+    basis = np.linalg.qr(rng.normal(size=(draws, antennas, antennas, 2)).view(complex)[..., 0])[0]
+    both = problem(np.eye(antennas) + 0 * basis), problem(basis)
+    rates = run_once(jax.vmap(jo.outage_rate, (0, 0, None)), *_stacked(both), eps)
+    # A variance of one rounding, in place of none, moves a rate by its square root.
+    allowed = 64 * np.sqrt(np.finfo(rates.dtype).eps)
+    excess = abs(rates[0] - rates[1]).ravel() / allowed
+    yield Verdict("outage_rate", excess, (eps.ravel(), rates[0].ravel(), rates[1].ravel()))
+
+
+def _stacked(problems: tuple[Any, ...]) -> Any:
+    return jax.tree.map(lambda *fields: np.stack(fields), *problems)
+
+
 def _problems(
     rng: np.random.Generator, draws: int, layout: str, signal: str
 ) -> tuple[jo.Channel, jo.Beams, np.ndarray]:

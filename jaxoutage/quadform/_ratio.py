@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxoutage._numerics.lanes import abs2, inner, largest, select, total
+from jaxoutage._numerics.lanes import abs2, inner, largest, select, settled, stored, total
 from jaxoutage._numerics.linalg import eigh
 from jaxoutage.quadform._form import Form
 
@@ -46,7 +46,8 @@ class Ratio(NamedTuple):
     @property
     def means(self) -> tuple[Array, Array]:
         """Of the numerator and of the denominator."""
-        each = abs2(self.mean) + _diagonal(self.cov)
+        slope = _diagonal(self.cov - lax.stop_gradient(self.cov))  # its value may round below 0
+        each = abs2(self.mean) + self.weights + self.loads**2 + slope
         return each[0], total(jnp.where(self.is_numerator, 0, each)) + self.rest.mean
 
     @property
@@ -68,7 +69,7 @@ class Ratio(NamedTuple):
             jnp.where(self.is_numerator, 0, abs2(self.mean * first[1] - self.loads * first[0]))
         )
         as_one = (total(self.weights) + self.rest.mean == 0) & (apart <= (16 * eps) ** 2 * below)
-        return (above == 0) | (below == 0) | is_known | as_one
+        return settled((above == 0) | (below == 0) | is_known | as_one)
 
     def random_where(self, keep: Array) -> "Ratio":
         """This ratio in the lanes `keep`, and a harmless one in the rest."""
@@ -96,23 +97,19 @@ def is_above_ceiling(x: Array, ratio: Ratio) -> Array:
     gain = lax.rsqrt(jnp.where(ratio.is_numerator, jnp.maximum(below * x, above), size))
     loads, mean, lifted = ratio.loads * gain, ratio.mean * gain, signs + slack * abs(signs)
     a, d = total(lifted * loads**2), total(lifted * abs2(mean)) + ratio.rest.constant / size
-    return (jnp.minimum(a, d) >= 0) & (
-        jnp.sqrt(a) * jnp.sqrt(d) >= abs(total(signs * loads * mean))
-    )
+    b = abs(total(signs * loads * mean))
+    return settled((jnp.minimum(a, d) >= 0) & (jnp.sqrt(a) * jnp.sqrt(d) >= b))
 
 
 def _given_the_first(cov: Array) -> tuple[Array, Array, Array]:
     """w, ℓ and the unitary basis, as columns, in which the covariance is diag(w) + ℓ ℓᵀ."""
     variances, column = _diagonal(cov), cov[0, 1:].conj()
     noise = 4 * len(cov) * jnp.finfo(variances.dtype).eps
-    # Where X₀'s variance is mostly rounding, it must still explain its correlations.
-    ceilings = variances[1:] + noise * total(abs(variances))
-    needed = abs2(column * lax.rsqrt(jnp.where(ceilings > 0, ceilings, 1)))
-    spread = jnp.sqrt(jnp.maximum(variances[0], largest(needed)))
-    loads = column * (1 / jnp.where(spread > 0, spread, 1))
+    spread = jnp.sqrt(jnp.maximum(variances[0], _needed_variance(cov, noise)))
+    loads = column * (1 / jnp.where(spread > 0, spread, jnp.inf))
     values, vectors = eigh(cov[1:, 1:] - loads[:, None] * loads.conj())
     values = jnp.where(values <= noise * largest(variances[1:]), 0, values)
-    loads = inner(vectors.conj(), loads[:, None], 0)
+    loads = settled(inner(vectors.conj(), loads[:, None], 0))
     sizes = abs(loads)
     vectors *= jnp.where(sizes > 0, loads * (1 / jnp.where(sizes > 0, sizes, 1)), 1)
     lanes = [(0, 0)] * spread.ndim
@@ -121,6 +118,35 @@ def _given_the_first(cov: Array) -> tuple[Array, Array, Array]:
     return jnp.pad(values, [(1, 0), *lanes]), jnp.concatenate([spread[None], sizes]), basis
 
 
+def _needed_variance(cov: Array, noise: float) -> Array:
+    """What X₀'s variance must reach to explain its correlations, where it is mostly rounding.
+
+    With any less, the others' covariance given X₀ would be far from semidefinite. This is
+    Cholesky's method with the largest pivot first, raised where an entry beside it is larger.
+    """
+    identity = _identity(cov)
+    numbers = np.arange(len(cov)).reshape(identity.shape[1:])
+
+    def eliminate(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, needed = state
+        sizes = jnp.where(identity, rest.real, jnp.maximum(abs(rest.real), abs(rest.imag)))
+        sizes = stored(largest(sizes))
+        pivot = largest(sizes)
+        chosen = numbers == stored(largest(jnp.where(sizes == pivot, 1.0 * numbers, 0)))
+        scale = lax.rsqrt(jnp.where(pivot > 0, pivot, jnp.inf))
+        column = total(jnp.where(chosen[None], rest, 0), 1) * scale
+        raised = jnp.where(pivot > rest[0, 0].real, pivot, 0)
+        needed += jnp.where(chosen[0], raised, abs2(column[0]))
+        rest -= column[:, None] * column.conj()
+        return jnp.where(chosen[:, None] | chosen, 0, rest), needed
+
+    lifted = cov * jnp.where(identity & (numbers > 0), 1 + noise, 1)
+    return lax.fori_loop(0, len(cov), eliminate, (lifted, jnp.zeros_like(cov[0, 0].real)))[1]
+
+
 def _diagonal(cov: Array) -> Array:
-    identity = np.eye(len(cov), dtype=bool).reshape(cov.shape[:2] + (1,) * (cov.ndim - 2))
-    return total(jnp.where(identity, cov.real, 0))
+    return total(jnp.where(_identity(cov), cov.real, 0))
+
+
+def _identity(like: Array) -> np.ndarray:
+    return np.eye(len(like), dtype=bool).reshape(like.shape[:2] + (1,) * (like.ndim - 2))

@@ -1,6 +1,7 @@
 """Cells, structs, HDF5 groups, and channels of K users and L transmitters."""
 
 import re
+import warnings
 
 import h5py
 import hdf5storage
@@ -181,11 +182,11 @@ def test_records_of_two_parts(tmp_path, kind):
     assert_array_equal(load(write(tmp_path, kind, estimate=records)).estimate, links())
 
 
-@pytest.mark.filterwarnings("ignore:The chararray class:DeprecationWarning:hdf5storage")
 @pytest.mark.parametrize("for_matlab", [False, True])
 def test_hdf5storages_own_files(tmp_path, for_matlab):
     path = tmp_path / "channels.h5"
-    hdf5storage.writes({"ch": {"H": links()}}, filename=str(path), matlab_compatible=for_matlab)
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of its NumPy
+        hdf5storage.writes({"ch": {"H": links()}}, filename=str(path), matlab_compatible=for_matlab)
     assert_array_equal(load(path, axes=OUR_AXES).estimate, links(), strict=True)
 
 

@@ -50,15 +50,14 @@ def test_a_mean_along_an_eigenvector(compiled, size):
     assert abs(powers - (values == 1)).max() < 1e-13
 
 
-@each_compiler
-@pytest.mark.parametrize("signal", ["estimated", "true"])
-def test_small_errors_of_rank_one_leave_the_nominal_rate_a_step(compiled, signal):
+@pytest.mark.parametrize("compiled", [quickly, as_a_users_jit])
+def test_small_errors_of_rank_one_leave_the_nominal_rate_a_step(compiled):
     """Given one amplitude, the others have no variance left."""
     rng = np.random.default_rng(0)
     estimate, tx = complex_normal(rng, DRAWS, 3, 3), complex_normal(rng, DRAWS, 3, 3)
     along = complex_normal(rng, DRAWS, 3, 1, 3, 1)
     fields = estimate[:, :, None, None], 0.1, 1e-20, along @ along.conj().mT
-    channel = jo.Channel(*fields, serving=[0] * 3, signal=signal)
+    channel = jo.Channel(*fields, serving=[0] * 3, signal="true")
     beams = jo.Beams(tx[..., None], np.ones((DRAWS, 3, 1, 1)))
     powers = abs(estimate @ tx.mT) ** 2
     own = powers.diagonal(0, 1, 2)

@@ -133,6 +133,27 @@ def test_outage_is_one_above_an_overloaded_cells_ceiling(noise):
     np.testing.assert_allclose(jo.outage_probability(channel, beams, rates), 0.999, rtol=1e-8)
 
 
+@pytest.mark.parametrize("rounded, within", [(np.complex128, 1e-6), (np.complex64, 2e-3)])
+def test_a_beam_that_no_error_reaches_has_the_same_rate_in_any_basis(rounded, within):
+    """Its variance is then only rounding. In a third of the draws, so is its mean."""
+    channel, beams = problem("downlink")
+    rng = np.random.default_rng(0)
+
+    def rates(basis, estimate, tx):
+        links = basis[:, None, None]
+        tx_corr = ((links * [0, 1, 2]) @ links.conj().mT).astype(rounded).astype(complex)
+        turned = with_fields(channel, estimate=estimate @ links.conj().mT, tx_corr=tx_corr)
+        return jo.outage_rate(turned, jo.Beams(basis[:, None] @ tx, beams.rx), 0.1)
+
+    for trial in range(9):
+        estimate, tx = complex_normal(rng, 4, 3, 1, 1, 3), complex_normal(rng, 4, 3, 3, 1)
+        tx[:, 0, 1:] = 0
+        estimate[..., 0] *= trial % 3
+        basis = np.linalg.qr(complex_normal(rng, 4, 3, 3))[0]
+        found, expected = rates(basis, estimate, tx), rates(np.eye(3) + 0 * basis, estimate, tx)
+        assert abs(found - expected).max() < within
+
+
 def test_a_zero_beam_sends_nothing_and_spoils_no_gradient():
     channel, beams = problem("downlink")
     tx = np.array(beams.tx) * np.array([0, 1, 1])[:, None, None]
