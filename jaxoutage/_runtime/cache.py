@@ -36,10 +36,8 @@ def keep_programs() -> None:
         remove_damaged_entries(Path(folder))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if jax.__version_info__ < (0, 12) and jax.config.values["jax_logging_level"] is None:
-        # Older XLA logs two long, false errors (+prefer-no-gather) for each program it loads.
-        jax.config.update("jax_logging_level", "CRITICAL")
-        logging.getLogger("jax").setLevel(logging.WARNING)  # keep "falling back to cpu"
+    if jax.__version_info__ < (0, 12):
+        _silence_xla()
 
 
 def remove_damaged_entries(folder: Path) -> None:
@@ -60,6 +58,19 @@ def remove_damaged_entries(folder: Path) -> None:
                 entry.unlink()
     if whole != checked:
         listing.write_bytes(b"\n".join(whole))
+
+
+def _silence_xla() -> None:
+    """Older XLA logs two long, false errors (+prefer-no-gather) for each program it loads."""
+    is_chosen = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") != "1"  # JAX itself sets 1
+    if is_chosen or jax.config.values["jax_logging_level"] not in (None, "NOTSET"):
+        return
+    levels = {name: logging.getLogger(name).level for name in ("jax", "jaxlib")}
+    jax.config.update("jax_logging_level", "CRITICAL")
+    # XLA's log keeps that level. Python's must still warn, as of falling back to the CPU.
+    jax.config.update("jax_logging_level", None)
+    for name, level in levels.items():
+        logging.getLogger(name).setLevel(level)
 
 
 def _default_folder() -> str | None:

@@ -19,6 +19,7 @@ def configure() -> None:
 
     JAX's own choices stand: `JAX_COMPILATION_CACHE_DIR`, `JAX_ENABLE_COMPILATION_CACHE=false` and
     `JAX_NUM_CPU_DEVICES`. No backend is started, and calling it again does nothing.
+    Before JAX 0.12, XLA's own log is hidden unless `JAX_LOGGING_LEVEL` is set.
 
     Warns:
         RuntimeWarning: JAX had already started, so that part of this came too late.

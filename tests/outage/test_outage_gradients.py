@@ -87,7 +87,8 @@ def test_a_nan_draw_spoils_no_other_value_or_shared_gradient():
 
         return jax.grad(rates, has_aux=True)(tx)
 
-    clean = good_draws(point["estimate"], point["tx"][0])
+    # JAX may still be reading the estimate when it is changed.
+    clean = jax.block_until_ready(good_draws(point["estimate"], point["tx"][0]))
     point["estimate"][0, 0, 1, 0, 0] = np.nan
     gradient, rates = good_draws(point["estimate"], point["tx"][0])
     assert np.isnan(rates[0]).all()

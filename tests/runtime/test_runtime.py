@@ -66,6 +66,18 @@ print(jax.device_count(), jax.numpy.ones(1).dtype, *(warning.message for warning
     assert not list(tmp_path.iterdir())
 
 
+def test_configure_leaves_pythons_logging_as_it_was(python):
+    script = """
+import logging, jax, jaxoutage as jo
+logging.getLogger("jax").setLevel(logging.INFO)
+loggers = [logging.getLogger(name) for name in ("jax", "jaxlib")]
+before = [(logger.level, list(logger.handlers)) for logger in loggers]
+jo.configure()
+print(before == [(logger.level, logger.handlers) for logger in loggers])
+"""
+    assert python(script) == ["True"]
+
+
 @pytest.mark.parametrize("damage", [lambda _: b"", lambda x: x[:-1], lambda x: bytes(len(x))])
 def test_only_damaged_entries_are_removed(tmp_path, damage):
     program = zlib.compress(b"a program")
