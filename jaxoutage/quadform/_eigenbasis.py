@@ -50,16 +50,16 @@ class _Basis:
         noise = 4 * len(values) * eps * values[-1] if floor is None else floor
         # Treating a gap as none costs its square; dividing by it costs eps over it.
         apart = jnp.diff(values, axis=0) > 2 * np.sqrt(eps) * abs(values[1:]) + noise
+        is_zero = (values if floor is None else abs(values)) <= noise
+        apart &= ~(is_zero[1:] & is_zero[:-1])  # however far rounding has spread them
         if floor is not None:  # the zeros, of either sign, are a group of their own
-            apart &= jnp.maximum(abs(values[1:]), abs(values[:-1])) > floor
-            apart |= (abs(values[1:]) <= floor) != (abs(values[:-1]) <= floor)
+            apart |= is_zero[1:] != is_zero[:-1]
         self.first = jnp.concatenate([jnp.ones_like(values[:1], bool), apart])
         group = jnp.cumsum(self.first, axis=0)
         self.together = group[:, None] == group
         repeated = jnp.broadcast_to(largest(~self.first), values.shape)
         diagonal = jnp.moveaxis(cov.diagonal(0, 0, 1).real, -1, 0)
         values = without_derivative(values, diagonal, repeated)
-        is_zero = (values if floor is None else abs(values)) <= noise
         self.values = values - lax.stop_gradient(jnp.where(is_zero, values, 0))
 
         self.mean = settled(self._rotate(mean))

@@ -85,3 +85,15 @@ def test_beams_for_users_in_one_direction_have_unit_norm(compiled):
     estimate[:, 2] = estimate[:, 0] * estimate[:, 1, :1]
     beams = compiled(jo.max_sinr)(jo.Channel.downlink(estimate, noise_var=1e-20, error_var=0.0))
     assert abs(np.linalg.norm(beams.tx, axis=-2) - 1).max() < 1e-14
+
+
+def test_eigenvalues_that_round_below_zero_are_one_zero():
+    """As of a covariance of rank one that was once stored in single precision."""
+    rng = np.random.default_rng(0)
+    along, mean = complex_normal(rng, DRAWS, 3, 1), complex_normal(rng, DRAWS, 3)
+    cov = (along @ along.conj().mT).astype(np.complex64).astype(complex)
+
+    def mean_of_form(cov):
+        return sum(quadform.from_gaussian(mean, cov)).sum()
+
+    assert abs(quickly(jax.grad(mean_of_form))(cov) - np.eye(3)).max() < 1e-6
