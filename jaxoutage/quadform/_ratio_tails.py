@@ -51,6 +51,8 @@ def _log_tail(
 ) -> Array:
     above, below = ratio.means
     constant, surely = ratio.is_constant, is_above_ceiling(x, ratio)
+    # The numerator passes this multiple of its mean with a probability below e^−800.
+    surely |= settled(1600 * (above / x) < ratio.rest.constant)
     surely = jnp.where(constant, (above == 0) | (above / x < below), surely | is_one)
     inside = ~(constant | surely)
     safe = jnp.where(inside, x, 0.1 / len(ratio.rest.weights)), ratio.random_where(inside)

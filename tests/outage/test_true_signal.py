@@ -218,6 +218,14 @@ def test_single_precision_at_physical_scale(eps):
     np.testing.assert_allclose(rates, expected, rtol=1e-4)
 
 
+def test_a_hopeless_rate_fails_where_its_saddle_is_beyond_the_floats(float32):
+    rng, links = np.random.default_rng(0), (2000, 2, 2)
+    error = 10 ** rng.uniform(-16, -7, links) * (rng.random(links) < 0.7)
+    channel = jo.Channel(complex_normal(rng, *links, 1, 1), 10.0, error, signal="true")
+    beams, rates = jo.Beams(*np.ones((2, 2, 1, 1))), rng.uniform(70, 120, (2000, 2, 1))
+    np.testing.assert_array_equal(jo.outage_probability(channel, beams, rates), 1)
+
+
 def test_the_series_is_right_or_nan():
     channel, beams = problem("links")
     rates = jo.outage_rate(channel, beams, 0.05)
