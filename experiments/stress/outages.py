@@ -54,23 +54,16 @@ def turned(rng: np.random.Generator, count: int, layout: str, signal: str) -> It
     spectrum = abs(sparse(users, cells, 1, antennas))
     eps = rng.choice([1e-3, 0.1, 0.9], (draws, users, 1))
 
-    def problem(basis: np.ndarray) -> tuple[jo.Channel, jo.Beams]:
-        links, beams = basis[:, None, None], basis[:, None] @ tx
-        fields = estimate @ links.conj().mT, 0.1, 0.13, (links * spectrum) @ links.conj().mT
-        channel = jo.Channel(*fields, serving=serving, signal=signal)
-        return channel, jo.Beams(beams, np.ones((draws, users, 1, 1)))
-
     basis = np.linalg.qr(rng.normal(size=(draws, antennas, antennas, 2)).view(complex)[..., 0])[0]
-    both = problem(np.eye(antennas) + 0 * basis), problem(basis)
-    rates = run_once(jax.vmap(jo.outage_rate, (0, 0, None)), *_stacked(both), eps)
+    bases = np.stack(np.broadcast_arrays(np.eye(antennas), basis))[:, :, None]
+    links = bases[:, :, None]
+    fields = estimate @ links.conj().mT, 0.1, 0.13, (links * spectrum) @ links.conj().mT
+    channel = jo.Channel(*fields, serving=serving, signal=signal)
+    rates = run_once(jo.outage_rate, channel, jo.Beams(bases @ tx, np.ones((users, 1, 1))), eps)
     # A variance of one rounding, in place of none, moves a rate by its square root.
     allowed = 64 * np.sqrt(np.finfo(rates.dtype).eps)
     excess = abs(rates[0] - rates[1]).ravel() / allowed
     yield Verdict("outage_rate", excess, (eps.ravel(), rates[0].ravel(), rates[1].ravel()))
-
-
-def _stacked(problems: tuple[Any, ...]) -> Any:
-    return jax.tree.map(lambda *fields: np.stack(fields), *problems)
 
 
 def _problems(

@@ -9,8 +9,8 @@ import pytest
 from problems import complex_normal, optimized, quickly
 
 import jaxoutage as jo
+from experiments.stress.compiling import run_once
 from jaxoutage import quadform
-from jaxoutage._numerics import compiling
 
 DRAWS = 65
 
@@ -26,7 +26,7 @@ def as_a_users_jit(function):
 def as_a_large_job(function):
     def call(*arguments):
         with optimized():
-            return compiling.fully(jax.jit(function).lower(*arguments), "cpu")(*arguments)
+            return run_once(function, *arguments)
 
     return call
 
