@@ -1,8 +1,7 @@
 # The public names. Type checkers read this file, and so does __init__.py, to import them lazily.
 
 from jaxoutage import plot, quadform, sphere
-from jaxoutage._design.api import design_beams, minimize_outage
-from jaxoutage._design.baseline_beams import (
+from jaxoutage._design.public.baseline_beams import (
     interference_alignment,
     max_sinr,
     maximum_ratio,
@@ -11,14 +10,15 @@ from jaxoutage._design.baseline_beams import (
     wmmse,
     zero_forcing,
 )
-from jaxoutage._design.geometry import smooth_max
-from jaxoutage._design.least_power import allocate_power, minimize_power
+from jaxoutage._design.public.least_power import allocate_power, minimize_power
+from jaxoutage._design.public.rate_and_outage import design_beams, minimize_outage
 from jaxoutage._design.result import Design
 from jaxoutage._files.channels import load_channel
 from jaxoutage._files.designs import load_beams, save_design
 from jaxoutage._model.beams import Beams
 from jaxoutage._model.channel import Channel
 from jaxoutage._model.draws import random_channel
+from jaxoutage._optimize.geometry import smooth_max
 from jaxoutage._outage.asymptotics import Decay, outage_decay
 from jaxoutage._outage.functions import (
     chernoff_bound,

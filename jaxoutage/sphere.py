@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxoutage._design import descent as _descent
-from jaxoutage._design.geometry import normalize, retract, tangent
 from jaxoutage._numerics import checks as _checks
+from jaxoutage._optimize import descent as _descent
+from jaxoutage._optimize.geometry import normalize, retract, tangent
 
 __all__ = ["minimize", "normalize", "retract", "tangent"]
 

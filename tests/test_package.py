@@ -10,7 +10,7 @@ import jaxoutage as jo
 LAYERS = [
     {"_runtime"},
     {"_numerics"},
-    {"quadform"},
+    {"quadform", "_optimize"},
     {"_model"},
     {"_outage"},
     {"_design", "sphere"},

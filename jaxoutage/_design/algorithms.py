@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxoutage._design import alternating, joint
 from jaxoutage._design.baselines import alignment, max_sinr, precoders, wmmse
 from jaxoutage._design.problem import Search
+from jaxoutage._design.searches import alternating, joint
 from jaxoutage._model.layout import Layout
 
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from jax import Array
 
-from jaxoutage._design.descent import Optimizer
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
+from jaxoutage._optimize.descent import Optimizer
 from jaxoutage.quadform._core import Method
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ import math
 import shutil
 from pathlib import Path
 
-from jaxoutage._design.joint import STARTS
+from jaxoutage._design.searches.joint import STARTS
 from jaxoutage._model.channel import Channel
 from jaxoutage._numerics import checks
 from jaxoutage._runtime import host_memory

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxoutage._design.algorithms import ALGORITHMS
-from jaxoutage._design.api import design_beams
-from jaxoutage._design.least_power import minimize_power
+from jaxoutage._design.public.least_power import minimize_power
+from jaxoutage._design.public.rate_and_outage import design_beams
 from jaxoutage._numerics import checks
 from jaxoutage._sweep.grid import require_distinct
 from jaxoutage._sweep.options import Options, Targets

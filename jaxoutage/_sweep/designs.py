@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxoutage._design.api import design_beams
-from jaxoutage._design.least_power import allocate_power, minimize_power
+from jaxoutage._design.public.least_power import allocate_power, minimize_power
+from jaxoutage._design.public.rate_and_outage import design_beams
 from jaxoutage._design.result import Design
 from jaxoutage._model.beams import Beams
 from jaxoutage._model.channel import Channel

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxoutage._design import least_power
+from jaxoutage._design.public import least_power
 from jaxoutage._model import padding
 from jaxoutage._model.channel import SIGNALS, Channel, require_channel
 from jaxoutage._model.draws import calibrate, checked_links, random_channel

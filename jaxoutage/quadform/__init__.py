@@ -4,7 +4,9 @@ Every function takes the weights w ≥ 0 and the mean powers |m|² as arrays [..
 with `jit`, `vmap` and `grad`. With `indefinite=True`, terms may also be subtracted.
 """
 
-from jaxoutage.quadform._distribution import (
+from jaxoutage.quadform._gaussian.indefinite import from_gaussian
+from jaxoutage.quadform._public.classical_series import laguerre_cdf, power_series_cdf
+from jaxoutage.quadform._public.distribution import (
     cdf,
     isf,
     logcdf,
@@ -14,9 +16,7 @@ from jaxoutage.quadform._distribution import (
     ppf,
     sf,
 )
-from jaxoutage.quadform._fits import laguerre_cdf, power_series_cdf
-from jaxoutage.quadform._gaussian import from_gaussian
-from jaxoutage.quadform._truncation import residue_series, terms_needed, truncation_bound
+from jaxoutage.quadform._public.truncation import residue_series, terms_needed, truncation_bound
 
 __all__ = [
     "cdf",

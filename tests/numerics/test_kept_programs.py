@@ -13,7 +13,7 @@ import jaxoutage as jo
 from jaxoutage._design.algorithms import ALGORITHMS
 from jaxoutage._design.baselines import max_sinr, precoders
 from jaxoutage._design.objectives import OBJECTIVES
-from jaxoutage._design.objectives.least_power import LeastPower
+from jaxoutage._design.objectives.total_power import LeastPower
 from jaxoutage._design.problem import Settings
 from jaxoutage._model.layout import Layout
 from jaxoutage._numerics import dispatch, lowering

@@ -12,7 +12,7 @@ from scipy import special, stats
 import jaxoutage as jo
 from experiments.stress import forms, outages
 from jaxoutage import quadform
-from jaxoutage.quadform._roots import Step, positive_root
+from jaxoutage._numerics.roots import Step, positive_root
 
 
 @pytest.mark.parametrize(("double", "size", "rtol"), [(False, 1600, 2e-5), (True, 20_000, 1e-11)])

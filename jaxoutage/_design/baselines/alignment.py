@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxoutage._design import starts
 from jaxoutage._design.baselines import filters, precoders
 from jaxoutage._design.problem import Problem, Settings, Solution
+from jaxoutage._design.searches import starts
 from jaxoutage._model import padding
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._model.layout import Layout

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxoutage._design.geometry import normalize
 from jaxoutage._model.lanes import LaneChannel
 from jaxoutage._numerics.lanes import abs2, inner, largest, settled, total
 from jaxoutage._numerics.linalg import eigh, solve_definite
+from jaxoutage._optimize.geometry import normalize
 from jaxoutage._outage.amplitudes import arrivals, correlate
 
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxoutage._design import power
+from jaxoutage._design import budgets
 from jaxoutage._design.baselines import filters, precoders
 from jaxoutage._design.problem import Problem, Settings, Solution
 from jaxoutage._model.lanes import LaneBeams
@@ -19,7 +19,7 @@ def search(problem: Problem, init: LaneBeams | None, key: Array, settings: Setti
     """
     channel, budget = precoders.with_stand_ins(problem.channel), problem.budget
     start = precoders.svd(channel) if init is None else init
-    start = power.within_budget(channel.layout, start, budget, fill=init is None)
+    start = budgets.within_budget(channel.layout, start, budget, fill=init is None)
     back = filters.reciprocal(channel, 0.0)
 
     def step(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:

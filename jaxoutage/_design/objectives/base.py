@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxoutage._design.geometry import smooth_max
 from jaxoutage._design.problem import Problem, Solution, Value
 from jaxoutage._design.result import Design
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._numerics.lanes import abs2, largest, total
 from jaxoutage._numerics.smoothness import in_range
+from jaxoutage._optimize.geometry import smooth_max
 from jaxoutage._outage.moments import Confidence
 from jaxoutage.quadform._core import Method
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxoutage._design import power
+from jaxoutage._design import budgets
 from jaxoutage._design.objectives import base
 from jaxoutage._design.problem import Problem, Solution, Value
 from jaxoutage._design.result import Design
@@ -72,7 +72,7 @@ class SumRate(OfRates):
     def tidied(self, problem: Problem, beams: LaneBeams) -> LaneBeams:
         if problem.budget is None:
             return beams
-        return power.switch_off_faint(problem.channel, beams, problem.budget)
+        return budgets.switch_off_faint(problem.channel, beams, problem.budget)
 
 
 class MaxMinRate(OfRates):

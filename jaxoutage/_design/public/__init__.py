@@ -1,0 +1,1 @@
+"""The public design functions, and their one way down to a search."""

@@ -1,0 +1,184 @@
+"""One compiled call from checked arguments to beams or a `Design`, for every algorithm."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxoutage._design import budgets
+from jaxoutage._design.algorithms import Algorithm
+from jaxoutage._design.objectives.base import Objective
+from jaxoutage._design.problem import Problem, Settings, Solution
+from jaxoutage._design.result import Design
+from jaxoutage._design.searches import joint
+from jaxoutage._model import pipeline
+from jaxoutage._model.beams import Beams, require_match, stream_counts
+from jaxoutage._model.channel import Channel, require_channel
+from jaxoutage._model.lanes import LaneBeams, LaneChannel
+from jaxoutage._model.layout import Layout
+from jaxoutage._numerics import checks
+from jaxoutage._numerics.dispatch import Cost
+from jaxoutage._numerics.lanes import map_blocks
+from jaxoutage._optimize.descent import require_optimizer
+from jaxoutage._outage.functions import draw_seconds
+from jaxoutage.quadform._core import Method
+
+# Draws are designed in blocks of about this many channel entries, which bounds the memory.
+_BLOCK_ENTRIES = 40_000
+
+
+def checked_layout(channel: Channel, streams: int | Sequence[int], init: Beams | None) -> Layout:
+    require_channel(channel)
+    layout = Layout.of(channel, stream_counts(channel, streams))
+    if init is not None:
+        require_match(channel, init, "init")
+        if init.tx.shape[-1] != max(layout.streams):
+            raise ValueError(
+                f"init has {init.tx.shape[-1]} streams for each user, but streams is {streams}. "
+                f"Pass streams={init.tx.shape[-1]}, or beams to match."
+            )
+    return layout
+
+
+def checked_budget(algorithm: Algorithm, layout: Layout, power_control: Any, power: Any) -> Any:
+    """Each transmitter's budget [..., L or 1], or None for unit beams."""
+    if power is None and not power_control:
+        return None
+    if "power_control" in algorithm.options and not power_control:
+        raise ValueError("power is a budget for power control: also pass power_control=True.")
+    budget = layout.streams_sent if power is None else power
+    return pipeline.per_transmitter("budget", budget, len(layout.tx_antennas))
+
+
+def checked_settings(
+    objective: Objective,
+    algorithm: Algorithm,
+    method: Method,
+    starts: int | None = None,
+    rounds: int | None = None,
+    optimizer: Any = None,
+) -> Settings:
+    require_optimizer(optimizer)
+    starts = joint.STARTS if starts is None else checks.as_count("starts", starts)
+    rounds = algorithm.rounds if rounds is None else checks.as_count("rounds", rounds)
+    return Settings(objective, rounds, starts, method, optimizer)
+
+
+def run(
+    algorithm: Algorithm,
+    settings: Settings,
+    channel: Channel,
+    layout: Layout,
+    arguments: dict[str, Any],
+    *,
+    init: Beams | None = None,
+    key: Array | None = None,
+    tolerance: float | None = None,
+    progress: bool = True,
+) -> Any:
+    """A `Design`, or only its `Beams` if `arguments` has neither "eps" nor "rate" to judge by."""
+    algorithm.require_layout(layout)
+    judged = "eps" in arguments or "rate" in arguments
+    effort = settings.rounds / algorithm.rounds if algorithm.is_baseline else 1
+    cost = Cost(
+        draw_seconds(layout, 1) * (algorithm.tails * effort + 3 * judged),
+        algorithm.compile_seconds + 4 * judged,
+        _block(layout, settings),
+    )
+    return pipeline.run(
+        _design if judged else _beams,
+        channel,
+        layout,
+        init,
+        arguments,
+        cost,
+        shared={"key": _key_data(key), "tolerance": _checked_tolerance(tolerance)},
+        static={"algorithm": algorithm, "settings": settings},
+        label="Designing" if progress else None,
+        beams_name="init",
+    )
+
+
+def _design(
+    channel: LaneChannel,
+    init: LaneBeams | None,
+    key: Array,
+    tolerance: Array,
+    algorithm: Algorithm,
+    settings: Settings,
+    **arguments: Array,
+) -> Design:
+    for name in {"rate", "weights"} & set(arguments):
+        arguments[name] *= channel.layout.live
+    problem = Problem(channel, tolerance=jnp.full_like(channel.noise[0], tolerance), **arguments)
+
+    def scored(problem: Problem, init: LaneBeams | None) -> Solution:
+        found = _search(algorithm, settings, key, problem, init)
+        if found.value is not None:
+            return found
+        hint = settings.objective.first_hint(problem)
+        value = settings.objective.value(problem, found.beams, settings.method, hint)
+        return found._replace(value=value, history=value.score[None])
+
+    width = _block(channel.layout, settings)
+    found = map_blocks(scored, *lax.stop_gradient((problem, init)), width=width)
+    found = found._replace(history=jnp.where(found.history == -jnp.inf, jnp.nan, found.history))
+    if init is not None and algorithm.search is keep_beams:
+        found = found._replace(beams=keep_beams(problem, init, key, settings).beams)
+    return settings.objective.report(problem, found, settings.method)
+
+
+def _beams(
+    channel: LaneChannel,
+    init: LaneBeams | None,
+    key: Array,
+    tolerance: Array,
+    algorithm: Algorithm,
+    settings: Settings,
+    budget: Array | None = None,
+) -> Beams:
+    search = partial(_search, algorithm, settings, key)
+    width = _block(channel.layout, settings)
+    return map_blocks(search, Problem(channel, budget=budget), init, width=width).beams.as_columns()
+
+
+def keep_beams(problem: Problem, init: LaneBeams, key: Array, settings: Settings) -> Solution:
+    """The search that only normalises. Its beams keep their derivatives."""
+    beams = budgets.within_budget(problem.channel.layout, init, None)
+    return Solution(beams, jnp.ones(init.tx.shape[-1], bool))
+
+
+def _search(
+    algorithm: Algorithm, settings: Settings, key: Array, problem: Problem, init: LaneBeams | None
+) -> Solution:
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(key, impl="threefry2x32")
+    if problem.budget is None or "power_control" in algorithm.options:
+        return algorithm.search(problem, init, key, settings)
+    channel, amplitudes = budgets.split_equally(problem.channel, problem.budget)
+    found = algorithm.search(problem._replace(channel=channel, budget=None), init, key, settings)
+    return found._replace(beams=found.beams._replace(tx=found.beams.tx * amplitudes))
+
+
+def _block(layout: Layout, settings: Settings) -> int:
+    return layout.lanes_within(_BLOCK_ENTRIES * joint.STARTS // max(settings.starts, joint.STARTS))
+
+
+def _key_data(key: Any) -> Any:
+    """The usual kind of key as plain numbers, so that a default key compiles nothing of its own."""
+    if key is None:
+        return np.zeros(2, np.uint32)
+    key = checks.as_key(key)
+    return jax.random.key_data(key) if jax.random.key_impl(key) == "threefry2x32" else key
+
+
+def _checked_tolerance(tolerance: Any) -> Any:
+    share = checks.as_real("tolerance", 1e-5 if tolerance is None else tolerance)
+    if share.ndim:
+        raise ValueError(f"tolerance has shape {share.shape}, but must be one number.")
+    checks.require_nonnegative("tolerance", share)
+    return share

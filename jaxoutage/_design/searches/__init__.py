@@ -1,0 +1,1 @@
+"""The searches that optimise an exact outage objective."""

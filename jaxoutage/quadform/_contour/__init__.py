@@ -1,0 +1,1 @@
+"""Tails by integrating along a contour through the saddle point."""

@@ -1,0 +1,81 @@
+"""The contour for a `Form`, and its derivatives. Here x is less the form's constant terms."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxoutage._numerics.floats import power_of_two
+from jaxoutage._numerics.lanes import stored, total
+from jaxoutage._numerics.pairs import Pair
+from jaxoutage.quadform._contour.integrand import Integrand
+from jaxoutage.quadform._contour.path import SADDLE_TOLERANCE, Contour, Logs, Node
+from jaxoutage.quadform._contour.rules import Rule
+from jaxoutage.quadform._contour.saddle import Scaled, find_saddle
+from jaxoutage.quadform._form import Form
+
+
+def evaluate(rule: Rule, x: Array, form: Form) -> Logs:
+    """All three logarithms, for x inside the support."""
+    return _place(rule, x, form)[0].logs(rule)
+
+
+def with_partials(kind: str, rule: Rule, x: Array, form: Form) -> tuple[Array, Array, Form]:
+    """One logarithm with its derivatives in x and in each weight and mean power.
+
+    Under the integral, ∂/∂x is a factor −s, ∂/∂b is s r(s), and ∂/∂w is s r(s) + b s² r(s)².
+    """
+    contour, scaled, distance = _place(rule, x, form)
+
+    def visit(node: Node) -> tuple[Array, Array]:
+        value = stored(node.value)
+        plain = value.im if kind == "pdf" else value.im_over(node.s)
+        value = value * node.s if kind == "pdf" else value
+        q = (node.z * contour.integrand.weights[:, None]).resolvent()
+        once = value * q
+        return Pair(plain, value.im).packed(), Pair(once.im, (once * q).im_times(node.s)).packed()
+
+    whole, each = contour.total(visit, rule)
+    value, factor = contour.value_and_factor(kind, whole.real)
+    factor *= jnp.where(scaled.upper, 1, -1)
+    terms = scaled.tilted(distance)
+    inverse, own = 1 / terms.gaps, power_of_two(-scaled.own_scales)
+    by_x = -factor * whole.imag / (scaled.top + distance) * power_of_two(-scaled.scale)
+    once, twice = each.real, each.imag * (scaled.powers * inverse)
+    if kind == "near":
+        scale = -terms.r / whole.imag
+        return stored((value, by_x, Form((once + twice) * scale, once * scale)))
+    by_power, by_weight = (factor * part * inverse * own for part in (once, once + twice))
+
+    def usable(partial: Array) -> Array:
+        # Where the value itself underflows, an infinite slope of its log must not make that NaN.
+        limits = jnp.finfo(x.dtype)
+        most = jnp.where(value < math.log(limits.tiny), limits.max, jnp.inf)
+        return jnp.clip(partial, -most, most)
+
+    return stored((value, usable(by_x), Form(usable(by_weight), usable(by_power))))
+
+
+@partial(jax.jit, static_argnums=0)
+def _place(rule: Rule, x: Array, form: Form) -> tuple[Contour, Scaled, Array]:
+    """The contour for x. The integral does not depend on c or σ, so they take no gradient."""
+    scaled = Scaled.of(x, form)
+    distance = find_saddle(scaled, with_pole=True, tolerance=SADDLE_TOLERANCE)
+    terms = scaled.tilted(distance)
+    balance = lax.stop_gradient(terms.balance(pole=1)[0])
+    width = lax.rsqrt(balance.curvature) * jnp.where(balance.is_within(1, 256), 1, jnp.nan)
+    # Where no float resolves the saddle, take the x that c is exact for.
+    exact = lax.stop_gradient(terms.unit - total(terms.weights))
+    drift = terms.drift
+    drift = jnp.where(balance.is_resolved, drift, exact + (drift - lax.stop_gradient(drift)))
+    signed = jnp.where(scaled.upper, width, -width)
+    contour = Contour(
+        Integrand(terms.weights * signed, terms.powers * signed, drift * signed),
+        width=terms.unit * signed,
+        upper=scaled.upper,
+        exponent=scaled.exponent(distance),
+        log_tilt=-jnp.log(scaled.top + distance) - scaled.scale * math.log(2),
+    )
+    return contour.bent(rule), scaled, distance

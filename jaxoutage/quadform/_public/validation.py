@@ -1,0 +1,102 @@
+"""The caller's arguments as real arrays, or a `ValueError` that names the one at fault."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxoutage._numerics import checks
+from jaxoutage._numerics.hermitian import require_hermitian, require_semidefinite
+from jaxoutage.quadform._tails.inversion import Level
+
+
+class Arguments(NamedTuple):
+    """Batch-first, with batch axes that broadcast."""
+
+    point: Any  # a threshold, or a `Level`
+    weights: Any
+    powers: Any
+    indefinite: bool
+
+
+def at_threshold(x: Any, weights: Any, mean_powers: Any, indefinite: Any = False) -> Arguments:
+    x = checks.as_real("x", x)
+    checks.require("x", x, lambda value: value == value, "a number")
+    return Arguments(x, *_form("x", x, weights, mean_powers, indefinite))
+
+
+def at_probability(kind: str, p: Any, weights: Any, mean_powers: Any, indefinite: Any) -> Arguments:
+    if checks.is_traced(p):
+        p = checks.as_real("p", p)
+        level = Level.of(jnp.where(_is_probability(p), p, jnp.nan), kind)
+    else:
+        # In float32, 1 − 1e-8 would round to 1 and 1e-50 to 0. Their levels do not.
+        p = checks.as_real("p", p, np.dtype(np.float64))
+        checks.require("p", p, _is_probability, "a probability, from 0 to 1")
+        level = Level.of(np.asarray(p), kind)
+    return Arguments(level, *_form("p", p, weights, mean_powers, indefinite))
+
+
+def gaussian(mean: Any, cov: Any, matrix: Any, indefinite: bool) -> dict[str, Any]:
+    """`from_gaussian`'s arrays by name."""
+    vector = checks.as_complex("mean", mean)
+    if vector.ndim == 0 or vector.shape[-1] == 0:
+        raise ValueError(f"mean has shape {vector.shape}, but must be a vector, [..., n].")
+    checks.require("mean", vector, np.isfinite, "finite")
+    given = {"cov": cov} if matrix is None else {"cov": cov, "matrix": matrix}
+    matrices = {name: checks.as_complex(name, value) for name, value in given.items()}
+    for name, value in matrices.items():
+        if value.shape[-2:] != 2 * vector.shape[-1:]:
+            raise ValueError(
+                f"{name} has shape {value.shape}, but must end in {2 * vector.shape[-1:]} to "
+                "match mean."
+            )
+        if name == "matrix" and indefinite:
+            require_hermitian(name, value, indefinite)
+        else:
+            require_semidefinite(name, value, " unless indefinite=True" * (name == "matrix"))
+    batches = {name: value.shape[:-2] for name, value in matrices.items()}
+    checks.common_batch(mean=vector.shape[:-1], **batches)
+    return {"mean": vector, **matrices}
+
+
+def are_terms(weights: Any, powers: Any, indefinite: bool) -> Any:
+    """Which terms are valid, for NumPy and JAX arrays alike."""
+    if not indefinite:
+        return checks.is_nonnegative(weights) & checks.is_nonnegative(powers)
+    opposed = ((weights > 0) & (powers < 0)) | ((weights < 0) & (powers > 0))
+    return (abs(weights) < np.inf) & (abs(powers) < np.inf) & ~opposed
+
+
+def _is_probability(p: Any) -> Any:
+    return (p >= 0) & (p <= 1)
+
+
+def _form(
+    name: str, first: Any, weights: Any, powers: Any, indefinite: Any
+) -> tuple[Any, Any, bool]:
+    indefinite = checks.as_flag("indefinite", indefinite)
+    weights, powers = checks.as_real("weights", weights), checks.as_real("mean_powers", powers)
+    if weights.ndim == 0 or weights.shape[-1] == 0:
+        raise ValueError(
+            f"weights has shape {weights.shape}, but needs a last axis of at least one term: "
+            "[..., n]. For one term, pass [weight]."
+        )
+    if powers.ndim and powers.shape[-1] != weights.shape[-1]:
+        raise ValueError(
+            f"mean_powers has shape {powers.shape} and weights {weights.shape}: their last axes "
+            "must match, with one entry for each term."
+        )
+    shapes = {name: first.shape, "weights": weights.shape[:-1], "mean_powers": powers.shape[:-1]}
+    checks.common_batch(**shapes)
+    if not indefinite:
+        hint = " (for either sign, pass indefinite=True to sf and its kin)"
+        checks.require_nonnegative("weights", weights, hint)
+        checks.require_nonnegative("mean_powers", powers, hint)
+        return weights, powers, indefinite
+    checks.require("weights", weights, np.isfinite, "finite")
+    if not checks.is_traced((weights, powers)):
+        signs, each = np.broadcast_arrays(weights, powers)
+        rule = "finite and of their weights' signs (they are sign(w) |mean|²)"
+        checks.require("mean_powers", each, lambda b: are_terms(signs, b, True), rule)
+    return weights, powers, indefinite

@@ -1,0 +1,1 @@
+"""The law of a ratio of quadratic forms, such as an SINR."""

@@ -1,0 +1,261 @@
+"""The residue series: Theorem 1 of Park, Sung, Kim and Poor, with a fixed number of terms.
+
+Take a pole of weight w, multiplicity κ and noncentrality λ, and write y = x / w and u = 1 − w s.
+Its share of the upper tail is
+
+    e^(−λ − y) Σ_j λ^j / j! · G[κ − 1 + j],
+
+where G[m] = h[0] + … + h[m], and h[m] is the coefficient of u^m in e^(y u) times the other poles'
+factors of the moment generating function. The density has h[m] / w in place of G[m].
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxoutage._numerics.lanes import UNROLL_LIMIT, largest, total
+from jaxoutage._numerics.pairs import Pair
+from jaxoutage._numerics.smoothness import first_order_only
+from jaxoutage.quadform._form import Form
+
+
+class Sum(NamedTuple):
+    """A truncated sum, `value`·e^`log_scale`. `error` is on the same scale as `value`."""
+
+    value: Array
+    error: Array
+    log_scale: Array
+
+
+class _Pole(NamedTuple):
+    weight: Array
+    order: Array  # κ
+    noncentrality: Array  # λ
+    spread: Array  # how far the merged weights were from equal
+
+
+def residue_sum(x: Array, form: Form, terms: int, density: bool) -> Sum:
+    """The upper tail or the density, from the positive poles. x is at least the constant terms."""
+    quick = one_pole_sum(x, form, terms, density)
+    # The short recursion neither rescales nor differentiates in a zero weight.
+    applies = (has_one_pole(form) & (form.weights > 0) & jnp.isfinite(quick.value)).all()
+    return lax.cond(
+        applies,
+        lambda: one_pole_sum(x, form, terms, density),
+        lambda: many_pole_sum(x, form, terms, terms, density),
+    )
+
+
+def has_one_pole(form: Form) -> Array:
+    """Whether all the weights but zeros are positive and equal, up to rounding."""
+    top = largest(form.weights)
+    return ~largest((form.weights != 0) & ~_are_equal(form.weights, top))
+
+
+def one_pole_sum(x: Array, form: Form, terms: int, density: bool, unroll: int = 13) -> Sum:
+    """Corollary 4, where h[m] = y^m / m!. Every term is positive and costs a few products.
+
+    With all the terms in `unroll` it is one kernel: the fastest to run, and slower to compile.
+    """
+    pole = _merge(form, form.weights > 0)
+    y, rate, extra = (x - form.constant) / pole.weight, pole.noncentrality, pole.order - 1
+
+    def lower_order(carry: tuple[Array, Array], m: Array) -> tuple[tuple[Array, Array], None]:
+        power = jnp.where(m <= extra, carry[0] * y * (1 / m), carry[0])
+        return (power, jnp.where(m <= extra, carry[1] + power, carry[1])), None
+
+    # Term j would divide by κ − 1 + j, and each division costs XLA a pass over memory. So the sums
+    # are kept over a common denominator, the binomial coefficient of κ − 1 + j and j.
+    def add_term(carry: tuple[Array, ...], inverse: Array) -> tuple[tuple[Array, ...], None]:
+        coefficient, running, value, denominator = carry  # λ^j / j! times h and G, and their sum
+        growth = 1 + extra * inverse
+        coefficient *= rate * y * inverse**2
+        running = running * (rate * inverse * growth) + coefficient
+        value = value * growth + (coefficient if density else running)
+        return (coefficient, running, value, denominator * growth), None
+
+    one = jnp.ones_like(y)
+    orders = jnp.asarray(np.arange(1, len(form.weights)), y.dtype)
+    first, _ = lax.scan(lower_order, (one, one), orders, unroll=UNROLL_LIMIT)
+    start: tuple[Array, ...] = (*first, first[0] if density else first[1], one)
+    inverses = jnp.asarray(1 / np.arange(1, terms), y.dtype)
+    coefficient, running, value, denominator = lax.scan(add_term, start, inverses, unroll=unroll)[0]
+    # XLA turns a quotient of two quotients into products, whose overflow would hide the error.
+    sums = Pair(value, lax.stop_gradient(coefficient if density else running)) * (1 / denominator)
+    packed = lax.optimization_barrier(sums.packed())
+    value, last = packed.real, packed.imag
+    ratio = abs(rate) / terms * (y / (extra + terms) + (0 if density else 1))
+    error = abs(last) * _geometric(ratio) + value * _inexactness(pole, y, terms + x / pole.weight)
+    log_scale = -rate - y - (jnp.log(pole.weight) if density else 0)
+    return Sum(value, lax.stop_gradient(error), log_scale)
+
+
+def many_pole_sum(x: Array, form: Form, terms: Array | int, most: int, density: bool) -> Sum:
+    """Theorem 1 for any weights. `terms` may be traced, up to `most`.
+
+    Beside the series runs its majorant, the same recursion on absolute values. It bounds both the
+    terms left out and the rounding in those summed.
+    """
+    count = form.weights.shape[0]
+    poles = _distinct_poles(form)
+    live = poles.order > 0
+    weight = jnp.where(live, poles.weight, 1)
+    y, rate = (x - form.constant) / weight, poles.noncentrality
+
+    # Axes [other, pole]. Another factor is (1 − a u)^−κ exp(β (1 − u) / (1 − a u)) / (1 − w′/w)^κ.
+    known, single = (form.weights == 0)[:, None], (form.weights <= 0)[:, None]
+    itself = np.eye(count, dtype=bool).reshape((count, count) + (1,) * x.ndim)
+    acts = live & ~itself & (live[:, None] | single)
+    other_weight = jnp.where(acts, jnp.where(single, form.weights[:, None], weight[:, None]), 0)
+    other_order = jnp.where(acts, jnp.where(single, 1, poles.order[:, None]), 0)
+    other_power = jnp.where(
+        acts, jnp.where(single, form.powers[:, None], (rate * weight)[:, None]), 0
+    )
+    separation = weight - other_weight
+    a, beta = -other_weight / separation, other_power / separation
+    # A known term's mean power is already out of y, so only its dependence on its weight remains.
+    shift = jnp.where(known, -beta * a, beta)
+    linear = beta * a - shift
+    logs = shift - other_order * jnp.log(abs(separation) / weight)
+    sign = 1 - 2 * (total(jnp.where(separation < 0, other_order, 0)) % 2)
+
+    def with_majorant(signed: Array, bound: Array | None = None) -> Array:
+        return jnp.stack([signed, lax.stop_gradient(abs(signed) if bound is None else bound)])
+
+    sums, last, ratio, log_norm = _recur(
+        with_majorant(y + total(linear), y + total(abs(linear))),
+        with_majorant(a),
+        with_majorant(a * other_order),
+        with_majorant(a * beta * (a - 1)),
+        with_majorant(rate),
+        poles.order,
+        terms,
+        most,
+        density,
+    )
+    log_scale = log_norm + total(logs) - rate - y - (jnp.log(weight) if density else 0)
+    log_scale = jnp.where(live, log_scale, -jnp.inf)
+    top = lax.stop_gradient(largest(log_scale))
+    # Each factor inherits its weights' rounding, magnified by how close the two poles are.
+    closeness = total((other_order + abs(shift)) * (1 + abs(a)) + abs(logs))
+    merged = _inexactness(poles, y, terms + x / weight + closeness)
+    merged += largest(poles.spread) ** 2 * closeness**2
+    error = jnp.log(last * _remainder(ratio, terms) + sums[1] * merged) + (log_scale - top)
+    return Sum(
+        total(sign * sums[0] * jnp.exp(log_scale - top)),
+        lax.stop_gradient(total(jnp.where(live, jnp.exp(error), 0))),
+        top,
+    )
+
+
+def _recur(
+    linear: Array,
+    a: Array,
+    simple: Array,
+    double: Array,
+    rate: Array,
+    order: Array,
+    terms: Array | int,
+    most: int,
+    density: bool,
+) -> tuple[Array, Array, Array, Array]:
+    """The paper's derivative recursion, on Taylor coefficients and in one pass.
+
+    It is m h[m] = Σ_k c[k] h[m − k], where c[k] sums a^k and k a^k over the other poles, so two
+    running sums for each pole replace the convolution. The state absorbs λ^j / j! and is scaled
+    down whenever it passes 1, so it cannot overflow. The first axis is (series, majorant).
+
+    Returns the sums, the majorant's last term, the ratio of its next to that, and the log scale.
+    """
+
+    def step(state: tuple[Array, ...], m: Array) -> tuple[tuple[Array, ...], None]:
+        h, running, geometric, ramp, sums, last, ratio, log_norm = state
+        j = m - order + 1
+        counted = (j >= 0) & (j < terms)
+        term = h if density else running
+        sums += jnp.where(counted, term, 0)
+        last = jnp.where(counted, term[1], last)
+
+        both = geometric + ramp
+        geometric, ramp = h[:, None] + a * geometric, h[:, None] + a * both
+        h = (linear * h + total(simple * geometric + double * both, 1)) / (m + 1)
+        running += h
+        weight = jnp.where(j < 0, 1, jnp.where(counted, rate / jnp.maximum(j + 1, 1), 0))
+        following = lax.stop_gradient(weight * (h if density else running))[1]
+        ratio = jnp.where(counted, following / jnp.where(last > 0, last, 1), ratio)
+
+        norm = lax.stop_gradient(jnp.maximum(weight[1] * running[1], 1))
+        weight /= norm
+        carried = (
+            h * weight,
+            running * weight,
+            geometric * weight[:, None],
+            ramp * weight[:, None],
+        )
+        return (*carried, sums / norm, last / norm, ratio, log_norm + jnp.log(norm)), None
+
+    one, zero, none = jnp.ones_like(linear), jnp.zeros_like(order), jnp.zeros_like(a)
+    state: tuple[Array, ...] = (one, one, none, none, 0 * one, zero, zero, zero)
+    state, _ = lax.scan(step, state, jnp.arange(most + order.shape[0] - 1, dtype=order.dtype))
+    last, ratio, log_norm = lax.stop_gradient(state[5:])
+    return state[4], last, ratio, log_norm
+
+
+def _distinct_poles(form: Form) -> _Pole:
+    """One pole for each group of equal weights, at its first member. The rest have order 0."""
+    weights = form.weights
+    index = jnp.arange(len(weights)).reshape((-1,) + (1,) * (weights.ndim - 1))
+    equal = _are_equal(weights[:, None], weights)
+    first = jnp.argmax(equal, axis=1)
+    members = (first[:, None] == index) & (weights > 0)[:, None]
+    return _merge(Form(weights[:, None], form.powers[:, None]), members)
+
+
+def _merge(form: Form, members: Array) -> _Pole:
+    """The pole that matches the terms `members` to first order in their weights' differences.
+
+    A plain average would keep the value and lose each ∂/∂w, which depends on that term's own mean
+    power. Averaging by mean power, and adding the offsets to λ, keeps both.
+    """
+    order = total(members.astype(form.weights.dtype))
+    weights = first_order_only(form.weights * members, members & (order > 1))
+    powers = jnp.where(members, form.powers, 0)
+    power = total(powers)
+    top = lax.stop_gradient(jnp.where(order > 0, largest(weights), 1))
+    has_mean = power > jnp.finfo(top.dtype).eps * top
+    shares = lax.stop_gradient(jnp.where(has_mean, powers, members))
+    excess = jnp.where(members, weights - top, 0) * (1 / top)
+    centre = total(shares * excess) / jnp.where(order > 0, total(shares), 1)
+    offsets = jnp.where(members, excess - centre, 0)
+    weight = top + top * centre
+    spread = lax.stop_gradient(largest(abs(offsets)))
+    return _Pole(weight, order, (power + top * total(offsets)) / weight, spread)
+
+
+def _are_equal(a: Array, b: Array) -> Array:
+    """Closer than this, merging costs only rounding, while two residues would cancel entirely."""
+    limits, larger = jnp.finfo(a.dtype), jnp.maximum(a, b)
+    # Near the smallest float a difference is flushed to zero, so only the same number will do.
+    is_resolved = (larger > 4 * limits.tiny / limits.eps) | (a == b)
+    return is_resolved & (abs(a - b) <= np.sqrt(limits.eps) * larger)
+
+
+def _remainder(ratio: Array, terms: Array | int) -> Array:
+    """The terms left out over the last one kept, given the ratio of the next to it.
+
+    The ratios fall at least as 1 / j does, so a geometric and an exponential series both bound it.
+    """
+    return jnp.minimum(_geometric(ratio), jnp.exp(ratio * terms))
+
+
+def _geometric(ratio: Array) -> Array:
+    return jnp.where(ratio < 1, ratio / (1 - ratio), jnp.inf)
+
+
+def _inexactness(pole: _Pole, y: Array, operations: Array | int) -> Array:
+    """The relative error from rounding, mostly in the exponent, and from merging weights."""
+    size = pole.order + abs(pole.noncentrality)
+    rounding = jnp.finfo(y.dtype).eps * (operations + size)
+    return rounding + pole.spread**2 * size * (1 + y) ** 3

@@ -1,0 +1,1 @@
+"""Tails, quantiles and bounds of a form: the choice of method, and the edge cases."""

@@ -1,0 +1,123 @@
+"""Quantiles of a `Form`."""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxoutage._numerics.floats import binary_exponent, power_of_two
+from jaxoutage._numerics.lanes import largest, select, total
+from jaxoutage.quadform._contour import diagonal as _diagonal
+from jaxoutage.quadform._contour.path import Logs, in_blocks
+from jaxoutage.quadform._form import Form
+from jaxoutage.quadform._series import residues as _series
+from jaxoutage.quadform._tails import values as _tails
+from jaxoutage.quadform._tails.inversion import Level, invert_tail, root
+from jaxoutage.quadform._tails.support import interior, outside, resolvable
+from jaxoutage.quadform._tails.values import Method
+
+
+def quantile(p: Level, form: Form, method: Method) -> Array:
+    """The x [lanes] at the level p, which may be an end of the support."""
+    form = resolvable(form)
+    # A spread far below the rounding of the mean is a step.
+    rounding = abs(total(form.random_powers * jnp.finfo(p.log.dtype).eps ** 3))
+    is_step = largest(abs(form.weights)) <= rounding
+    at_end = p.log == -jnp.inf
+    inside = ~(at_end | is_step)
+    safe, count = form.random_where(inside), len(form.weights)
+    search = in_blocks(partial(_search, method), count)
+    partials = in_blocks(partial(_partials, method), count)
+    found = root(search, partials, p._replace(log=jnp.where(inside, p.log, -1)), safe)
+    side = jnp.where(p.upper, 1, -1)
+    unbounded = at_end & (largest(form.weights * side) > 0)
+    end = jnp.where(at_end, form.constant, total(form.powers))
+    end = jnp.where(unbounded, side * jnp.inf, end)
+    return jnp.where(inside, found + lax.stop_gradient(form.constant), end)
+
+
+def gamma_quantile(mean: Array, variance: Array, score: Array) -> Array:
+    """The Wilson–Hilferty approximation to the quantile that has this standard normal score."""
+    positive = variance > 0
+    spread = jnp.sqrt(jnp.where(positive, variance, 1)) / jnp.where(positive, 3 * mean, jnp.inf)
+    return mean * jnp.maximum(1 + spread * (score - spread), 0.05) ** 3
+
+
+def _partials(method: Method, x: Array, form: Form) -> tuple[Array, Array, Form]:
+    """Those of the nearer tail. A root that rounds to the end of the support moves with it."""
+    inside = interior(x, Form(form.weights, form.random_powers))[0]
+    safe_x, safe = jnp.where(inside, x, 1), form.random_where(inside)
+    value, by_x, by_form = _diagonal.with_partials("near", method.rule, safe_x, safe)
+    at_end = Form(jnp.zeros_like(form.weights), -(form.weights == 0).astype(x.dtype))
+    by_x = jnp.where(jnp.isfinite(x), jnp.where(inside, by_x, jnp.inf), jnp.nan)
+    return value, by_x, select(inside, by_form, at_end.times(1 + 0 * x))
+
+
+def _search(method: Method, p: Level, form: Form) -> Array:
+    """The quantile less the constant terms, which keeps every digit of a small one."""
+    form = Form(form.weights, form.random_powers)
+    upper, side = p.upper, jnp.ones_like(p.log)
+    in_logs = ~upper  # a lower tail is nearly a power of x
+    if method.indefinite:  # mirrored so that the root is positive
+        at_zero = _logs(0 * side, form, method)
+        right = jnp.where(upper, at_zero.sf > p.log, at_zero.cdf < p.log)
+        side = jnp.where(jnp.isnan(at_zero.sf), jnp.nan, jnp.where(right, side, -side))
+        form, upper = form.times(jnp.where(right, 1, -1)), upper == right
+        in_logs = ~upper & (jnp.where(right, at_zero.cdf, at_zero.sf) < p.log - 3)
+
+    # Chernoff's bound at s = 1 / (2 max w) caps the root; the largest term alone gives it a floor.
+    top, mean = largest(form.weights), total(jnp.maximum(form.weights + form.powers, 0))
+    high = 2 * (2 * mean - top * jnp.where(upper, p.log, 0))
+    low = 0 * top if method.indefinite else top * jnp.where(upper, 0.25, jnp.exp(p.log) / 2)
+    p = p._replace(upper=upper)
+    start = _start(form, p.score, method.indefinite)
+    logs = partial(_tail_and_density, form=form, upper=upper, method=method)
+    x = invert_tail(logs, p, start, (low, high), searching=method.searching, in_logs=in_logs)
+    if method.name == "series":
+        series = _series.residue_sum(x, form, method.terms, density=False)
+        log_tail, error = _tails.log_of_side(series, upper)
+        certified = (error <= method.tolerance) & (abs(log_tail - p.log) <= method.tolerance)
+        x = jnp.where(certified, x, jnp.nan)
+    return side * x
+
+
+def _start(form: Form, score: Array, indefinite: bool) -> Array:
+    scale = binary_exponent(largest(abs(form.weights) + abs(form.powers)))
+    unit = form.times(power_of_two(-scale))
+    if not indefinite:
+        return gamma_quantile(unit.mean, unit.variance, score) * power_of_two(scale)
+    # The positive part's own quantile bounds a start whose spread is mostly the negative part's.
+    part = Form(jnp.maximum(unit.weights, 0), jnp.maximum(unit.powers, 0))
+    most = gamma_quantile(part.mean, part.variance, score)
+    normal = unit.mean + score * jnp.sqrt(unit.variance)
+    return jnp.clip(normal, most / 8, most) * power_of_two(scale)
+
+
+def _logs(x: Array, form: Form, method: Method) -> Logs:
+    inside, safe_x, safe = interior(x, form)
+    return select(inside, _diagonal.evaluate(method.rule, safe_x, safe), outside(x, form))
+
+
+def _tail_and_density(x: Array, form: Form, upper: Array, method: Method) -> tuple[Array, Array]:
+    """The log of the upper or lower tail, and of the density."""
+
+    def by_contour() -> tuple[Array, Array]:
+        if method.indefinite:
+            logs = _logs(x, form, method)
+        else:  # the bracket keeps x inside
+            logs = _diagonal.evaluate(method.rule, x, form)
+        return jnp.where(upper, logs.sf, logs.cdf), logs.pdf
+
+    if method.searching or not method.tries_series(form):
+        return by_contour()
+
+    def by_series() -> tuple[Array, Array, Array]:
+        tail, density = (_series.one_pole_sum(x, form, method.terms, d) for d in (False, True))
+        value, error = _tails.log_of_side(tail, upper)
+        return value, _tails.log_of_sum(density, "pdf")[0], error
+
+    # Each lane makes its own choice, so that not even its rounding depends on the others.
+    one_pole = _series.has_one_pole(form)
+    tail, density, error = lax.cond(one_pole.any(), by_series, lambda: (x, x, x))
+    certified, logs = one_pole & (error <= method.tolerance), (tail, density)
+    return select(certified, logs, lax.cond(certified.all(), lambda: logs, by_contour))
