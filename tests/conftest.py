@@ -51,8 +51,16 @@ _TOGETHER = [
 ]
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("slow"):
+        slow = [item for item in items if item.get_closest_marker("slow")]
+        config.hook.pytest_deselected(items=slow)
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
     place = {name: number for number, names in enumerate(_TOGETHER) for name in names}
     items.sort(key=lambda item: place.get(item.path.stem, len(_TOGETHER)))
     for item in items:
