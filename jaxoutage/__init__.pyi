@@ -30,8 +30,8 @@ from jaxoutage._outage.functions import (
 from jaxoutage._outage.simulation import Simulation, simulate_outage
 from jaxoutage._runtime.settings import configure
 from jaxoutage._sweep.api import sweep
-from jaxoutage._sweep.reading import load_sweep
 from jaxoutage._sweep.statistics import mean_interval, paired_difference
+from jaxoutage._sweep.storing.reading import load_sweep
 
 __version__: str
 

@@ -16,8 +16,8 @@ from jaxoutage._numerics import checks
 from jaxoutage._numerics.extras import import_extra
 from jaxoutage._outage.functions import outage_probability, outage_rate
 from jaxoutage._sweep import statistics
-from jaxoutage._sweep.labels import describe_point, label, short, swept_settings
-from jaxoutage._sweep.results import import_xarray
+from jaxoutage._sweep.planning.labels import describe_point, label, short, swept_settings
+from jaxoutage._sweep.storing.results import import_xarray
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,11 +13,11 @@ from jaxoutage._files.designs import save_design
 from jaxoutage._model.beams import stream_counts
 from jaxoutage._model.channel import Channel
 from jaxoutage._model.layout import Layout
-from jaxoutage._sweep import designs
-from jaxoutage._sweep.competitors import checked_competitors, require_all_used
-from jaxoutage._sweep.grid import require_valid, spell_per_user
-from jaxoutage._sweep.options import Options, Targets, checked_power, checked_weights
-from jaxoutage._sweep.sources import checked_seed
+from jaxoutage._sweep.planning.competitors import checked_competitors, require_all_used
+from jaxoutage._sweep.planning.grid import require_valid, spell_per_user
+from jaxoutage._sweep.planning.options import Options, Targets, checked_power, checked_weights
+from jaxoutage._sweep.planning.sources import checked_seed
+from jaxoutage._sweep.running import designs
 
 SUMMARY = (
     "Design beams for the channels in a file, for the most rate or with --rate for the least "

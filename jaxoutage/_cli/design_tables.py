@@ -7,8 +7,8 @@ from jaxoutage._design.result import Design
 from jaxoutage._model import padding
 from jaxoutage._model.channel import Channel
 from jaxoutage._outage.functions import leakage
-from jaxoutage._sweep.labels import describe_signal
-from jaxoutage._sweep.options import Options
+from jaxoutage._sweep.planning.labels import describe_signal
+from jaxoutage._sweep.planning.options import Options
 from jaxoutage._sweep.statistics import solved_by_all
 
 Designs = dict[str, Design]

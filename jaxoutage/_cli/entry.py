@@ -35,7 +35,7 @@ def _run(words: list[str]) -> str | None:
 
     from jaxoutage import _runtime
     from jaxoutage._cli import commands
-    from jaxoutage._sweep.functions import is_from_function
+    from jaxoutage._sweep.running.functions import is_from_function
 
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning

@@ -13,8 +13,8 @@ from jaxoutage._files.atomic import expand
 from jaxoutage._files.designs import read_beams, save_design
 from jaxoutage._model.beams import Beams
 from jaxoutage._model.channel import Channel
-from jaxoutage._sweep import designs
-from jaxoutage._sweep.options import Options, Targets
+from jaxoutage._sweep.planning.options import Options, Targets
+from jaxoutage._sweep.running import designs
 
 SUMMARY = "Judge beams from a file: their exact rates at --eps, or their outages at --rate."
 

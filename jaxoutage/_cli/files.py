@@ -9,7 +9,7 @@ from jaxoutage._cli import flags as shared
 from jaxoutage._files.atomic import PathLike, expand
 from jaxoutage._files.channels import ChannelFile, read_channel
 from jaxoutage._files.designs import check_design_path, is_design_file
-from jaxoutage._sweep.grid import RELATIVE, require_valid
+from jaxoutage._sweep.planning.grid import RELATIVE, require_valid
 
 _HOW_TO_READ = ("axes", "variable", "max_bytes")
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxoutage._cli import numbers
 from jaxoutage._design.objectives import OBJECTIVES
 from jaxoutage._model.channel import SIGNALS
-from jaxoutage._sweep.options import Options
+from jaxoutage._sweep.planning.options import Options
 
 # Each setting of a sweep by its flag's name: its parser, and what `--help` says.
 SETTINGS = {

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxoutage._design.algorithms import ALGORITHMS
-from jaxoutage._sweep.competitors import Algorithm
+from jaxoutage._sweep.planning.competitors import Algorithm
 
 
 def algorithm(text: str) -> str:

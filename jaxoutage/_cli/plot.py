@@ -11,9 +11,9 @@ from jaxoutage._cli import flags as shared
 from jaxoutage._files.atomic import check_output, replacing
 from jaxoutage._numerics import checks
 from jaxoutage._numerics.extras import import_extra
-from jaxoutage._sweep.grid import SETTINGS, spell_per_user
-from jaxoutage._sweep.labels import swept_settings
-from jaxoutage._sweep.reading import load_sweep
+from jaxoutage._sweep.planning.grid import SETTINGS, spell_per_user
+from jaxoutage._sweep.planning.labels import swept_settings
+from jaxoutage._sweep.storing.reading import load_sweep
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

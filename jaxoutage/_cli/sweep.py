@@ -12,8 +12,8 @@ from jaxoutage._design.algorithms import ALGORITHMS
 from jaxoutage._files.atomic import expand
 from jaxoutage._files.channels import ChannelFile
 from jaxoutage._sweep.api import sweep
-from jaxoutage._sweep.grid import RELATIVE
-from jaxoutage._sweep.sources import random_links
+from jaxoutage._sweep.planning.grid import RELATIVE
+from jaxoutage._sweep.planning.sources import random_links
 
 SUMMARY = (
     "Compare algorithms over a grid of settings, by rate or with --rate by power. The same command "

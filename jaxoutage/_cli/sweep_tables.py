@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxoutage._cli import tables
 from jaxoutage._sweep import statistics
-from jaxoutage._sweep.grid import SETTINGS
-from jaxoutage._sweep.labels import describe_signal, short
+from jaxoutage._sweep.planning.grid import SETTINGS
+from jaxoutage._sweep.planning.labels import describe_signal, short
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -14,12 +14,14 @@ from jaxoutage._model.beams import stream_counts
 from jaxoutage._model.channel import Channel
 from jaxoutage._numerics import checks
 from jaxoutage._runtime import require_sound_backend
-from jaxoutage._sweep import capacity, reading, results, runner, sources
-from jaxoutage._sweep.cluster import Cluster
-from jaxoutage._sweep.competitors import Algorithms, checked_competitors, require_all_used
-from jaxoutage._sweep.grid import checked_grid
-from jaxoutage._sweep.options import Options, checked_power, checked_weights
-from jaxoutage._sweep.plan import Plan, differences
+from jaxoutage._sweep.planning import sources
+from jaxoutage._sweep.planning.competitors import Algorithms, checked_competitors, require_all_used
+from jaxoutage._sweep.planning.grid import checked_grid
+from jaxoutage._sweep.planning.options import Options, checked_power, checked_weights
+from jaxoutage._sweep.planning.plan import Plan, differences
+from jaxoutage._sweep.running import capacity, runner
+from jaxoutage._sweep.running.cluster import Cluster
+from jaxoutage._sweep.storing import reading, results
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -168,7 +170,7 @@ def _in_memory(plan: Plan, cluster: Cluster, run: Any) -> "Dataset":
 def _on_disk(
     plan: Plan, cluster: Cluster, run: Any, out: PathLike, redo: Sequence[str]
 ) -> "Dataset":
-    from jaxoutage._sweep.output import Output  # some builds of Python have no sqlite3
+    from jaxoutage._sweep.storing.output import Output  # some builds of Python have no sqlite3
 
     with Output(plan, out, redo) as output:
         done = cluster.on_lead(output.open)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.special
 
-from jaxoutage._sweep.results import import_xarray
+from jaxoutage._sweep.storing.results import import_xarray
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset

@@ -9,7 +9,7 @@ import pytest
 
 import jaxoutage as jo
 from jaxoutage._design.algorithms import ALGORITHMS
-from jaxoutage._sweep.capacity import bytes_per_draw, default_draws
+from jaxoutage._sweep.running.capacity import bytes_per_draw, default_draws
 
 KEY = jax.random.key(0)
 PAIRS = {"users": 3, "rx_antennas": 4, "tx_antennas": 4}

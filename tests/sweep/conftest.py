@@ -1,6 +1,6 @@
 import pytest
 
-from jaxoutage._sweep.journal import Journal
+from jaxoutage._sweep.storing.journal import Journal
 
 
 @pytest.fixture

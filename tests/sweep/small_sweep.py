@@ -7,7 +7,7 @@ import jax
 import pytest
 
 import jaxoutage as jo
-from jaxoutage._sweep.journal import Journal
+from jaxoutage._sweep.storing.journal import Journal
 
 SAMPLE = Path(__file__).parent / "samples" / "sweep_v1.nc"
 LEAST_POWER_SAMPLE = SAMPLE.with_name("sweep_v2.nc")

@@ -11,7 +11,7 @@ import xarray
 from small_sweep import LEAST_POWER_SAMPLE, beams_of
 
 import jaxoutage as jo
-from jaxoutage._sweep.stages import Draws
+from jaxoutage._sweep.running.stages import Draws
 
 CELL = {"rx_antennas": 1, "tx_antennas": 2, "serving": [0, 0], "signal": "true", "normalize": False}
 RUN = {"draws": 8, "seed": 3, "beams": True, "progress": False}

@@ -10,9 +10,9 @@ import xarray
 from small_sweep import SAMPLE, beams_of, channel_at, small, unbroken
 
 import jaxoutage as jo
-from jaxoutage._sweep import capacity, designs, runner
-from jaxoutage._sweep.competitors import checked_competitors
-from jaxoutage._sweep.options import Options
+from jaxoutage._sweep.planning.competitors import checked_competitors
+from jaxoutage._sweep.planning.options import Options
+from jaxoutage._sweep.running import capacity, designs, runner
 
 
 def assert_rates_are_those_of_the_seeded_draws(results):
@@ -165,7 +165,9 @@ def test_own_draws_refuse_sizes_and_more_draws_than_they_have():
 
 def test_the_default_chunk_shrinks_to_fit_memory(monkeypatch):
     sizes = []
-    monkeypatch.setattr("jaxoutage._sweep.runner.run", lambda *args: sizes.append(args[2]) or [])
+    monkeypatch.setattr(
+        "jaxoutage._sweep.running.runner.run", lambda *args: sizes.append(args[2]) or []
+    )
     small(chunk=None, draws=10_000, beams=False)
     small(chunk=None, draws=100_000, beams=False)
     monkeypatch.setattr(capacity, "host_memory", lambda: 5e6)

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxoutage._numerics import checks, compiling, workers
 from jaxoutage._runtime import cores, host_memory
-from jaxoutage._sweep.cluster import Cluster
-from jaxoutage._sweep.plan import Plan
-from jaxoutage._sweep.stages import Draws, Stage
+from jaxoutage._sweep.planning.plan import Plan
+from jaxoutage._sweep.running.cluster import Cluster
+from jaxoutage._sweep.running.stages import Draws, Stage
 
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {n:,}/{total:,} designs, {elapsed} gone, {remaining} left"
 # Each compilation may take a gigabyte, so programs are compiled side by side only with room.

@@ -5,7 +5,7 @@ import types
 
 import pytest
 
-from jaxoutage._sweep.fingerprints import fingerprint, require_unchanged
+from jaxoutage._sweep.planning.fingerprints import fingerprint, require_unchanged
 
 HELPERS = "def step(x): return x / 11"
 SOURCE = """

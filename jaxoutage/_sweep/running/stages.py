@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxoutage._model.channel import Channel
 from jaxoutage._numerics import checks, dispatch
-from jaxoutage._sweep import functions, program
-from jaxoutage._sweep.cluster import Cluster
-from jaxoutage._sweep.grid import TARGETS
-from jaxoutage._sweep.options import Options
-from jaxoutage._sweep.plan import Plan, Task
-from jaxoutage._sweep.sources import RandomDraws
+from jaxoutage._sweep.planning.grid import TARGETS
+from jaxoutage._sweep.planning.options import Options
+from jaxoutage._sweep.planning.plan import Plan, Task
+from jaxoutage._sweep.planning.sources import RandomDraws
+from jaxoutage._sweep.running import functions, program
+from jaxoutage._sweep.running.cluster import Cluster
 
 # A function that runs in Python may take seconds a draw, so its results are saved this often.
 _PYTHON_DRAWS = 64

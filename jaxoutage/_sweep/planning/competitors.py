@@ -11,8 +11,8 @@ from jaxoutage._design.algorithms import ALGORITHMS
 from jaxoutage._design.public.least_power import minimize_power
 from jaxoutage._design.public.rate_and_outage import design_beams
 from jaxoutage._numerics import checks
-from jaxoutage._sweep.grid import require_distinct
-from jaxoutage._sweep.options import Options, Targets
+from jaxoutage._sweep.planning.grid import require_distinct
+from jaxoutage._sweep.planning.options import Options, Targets
 
 Algorithm = str | Callable[..., Any]
 Algorithms = Algorithm | Sequence[Algorithm] | Mapping[str, Algorithm]

@@ -7,10 +7,12 @@ from contextlib import closing
 from typing import Any, Self
 
 from jaxoutage._files.atomic import PathLike, check_output, expand, replacing
-from jaxoutage._sweep import capacity, fingerprints, reading, results
-from jaxoutage._sweep.journal import Chunk, Journal
-from jaxoutage._sweep.netcdf import write_netcdf
-from jaxoutage._sweep.plan import Plan, differences
+from jaxoutage._sweep.planning import fingerprints
+from jaxoutage._sweep.planning.plan import Plan, differences
+from jaxoutage._sweep.running import capacity
+from jaxoutage._sweep.storing import reading, results
+from jaxoutage._sweep.storing.journal import Chunk, Journal
+from jaxoutage._sweep.storing.netcdf import write_netcdf
 
 
 class Output:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxoutage._numerics.extras import import_extra
-from jaxoutage._sweep import results
-from jaxoutage._sweep.plan import Plan
+from jaxoutage._sweep.planning.plan import Plan
+from jaxoutage._sweep.storing import results
 
 _DRAWS_PER_BLOCK = 1000
 

@@ -9,9 +9,9 @@ from jaxoutage._design.searches.joint import STARTS
 from jaxoutage._model.channel import Channel
 from jaxoutage._numerics import checks
 from jaxoutage._runtime import host_memory
-from jaxoutage._sweep.cluster import Cluster
-from jaxoutage._sweep.plan import Plan
-from jaxoutage._sweep.sources import ChannelSizes
+from jaxoutage._sweep.planning.plan import Plan
+from jaxoutage._sweep.planning.sources import ChannelSizes
+from jaxoutage._sweep.running.cluster import Cluster
 
 # The default chunk depends on the plan and the devices, never on how much memory is free just now,
 # so that a resumed run is cut into the same chunks as an unbroken one.

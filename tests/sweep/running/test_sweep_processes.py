@@ -14,8 +14,8 @@ from own_methods import python_wrapper, strongest, traceable_wrapper
 from small_sweep import small
 
 import jaxoutage as jo
-from jaxoutage._sweep.cluster import Cluster
-from jaxoutage._sweep.journal import Journal
+from jaxoutage._sweep.running.cluster import Cluster
+from jaxoutage._sweep.storing.journal import Journal
 
 COMMAND = (
     "-m jaxoutage sweep --users 2 --rx 2 --tx 2 --snr-db 0 20 --k-factor 10 --eps 0.1 "
@@ -33,7 +33,7 @@ def start(tmp_path, request):
         "JAX_PLATFORMS": "cpu",
         "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",  # compiling is most of these tests' time
         "XDG_CACHE_HOME": str(tmp_path / "cache"),
-        "PYTHONPATH": os.pathsep.join(map(str, [request.config.rootpath, request.path.parent])),
+        "PYTHONPATH": os.pathsep.join(map(str, [request.config.rootpath, request.path.parents[1]])),
     }
     with contextlib.ExitStack() as stack:
 

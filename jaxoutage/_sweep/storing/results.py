@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxoutage._numerics.extras import import_extra
-from jaxoutage._sweep.labels import ATTRIBUTES
-from jaxoutage._sweep.plan import Plan
+from jaxoutage._sweep.planning.labels import ATTRIBUTES
+from jaxoutage._sweep.planning.plan import Plan
 
 if TYPE_CHECKING:
     from xarray import Dataset

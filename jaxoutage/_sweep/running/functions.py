@@ -14,10 +14,10 @@ from jaxoutage._model import padding
 from jaxoutage._model.beams import Beams
 from jaxoutage._model.channel import Channel
 from jaxoutage._numerics import checks, host
-from jaxoutage._sweep import designs
-from jaxoutage._sweep.competitors import OFFERED, Competitor, arguments_for, parameters
-from jaxoutage._sweep.fingerprints import fingerprint
-from jaxoutage._sweep.options import Options, Targets
+from jaxoutage._sweep.planning.competitors import OFFERED, Competitor, arguments_for, parameters
+from jaxoutage._sweep.planning.fingerprints import fingerprint
+from jaxoutage._sweep.planning.options import Options, Targets
+from jaxoutage._sweep.running import designs
 
 _NOTE = "This was raised by the algorithm"
 # A trace unrolls a Python loop over the draws, which then takes far longer to compile than to run.

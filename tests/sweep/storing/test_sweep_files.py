@@ -13,8 +13,9 @@ import xarray
 from small_sweep import SAMPLE, channel_at, interrupt, small, unbroken
 
 import jaxoutage as jo
-from jaxoutage._sweep import output, reading, sources
-from jaxoutage._sweep.journal import Journal
+from jaxoutage._sweep.planning import sources
+from jaxoutage._sweep.storing import output, reading
+from jaxoutage._sweep.storing.journal import Journal
 
 CHUNKS = 3 * 12
 
@@ -203,7 +204,7 @@ def test_a_flipped_bit_in_a_result_or_a_label_is_noticed(out, name):
 
 def test_a_large_file_is_read_as_it_is_used(monkeypatch):
     whole = jo.load_sweep(SAMPLE)
-    monkeypatch.setattr("jaxoutage._sweep.reading._LARGEST_LOADED", 0)
+    monkeypatch.setattr("jaxoutage._sweep.storing.reading._LARGEST_LOADED", 0)
     with jo.load_sweep(SAMPLE) as lazy:
         assert "values with dtype" in repr(lazy.rate)
         np.testing.assert_array_equal(lazy.rate[1, 2], whole.rate[1, 2])

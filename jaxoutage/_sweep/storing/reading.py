@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxoutage._files.atomic import PathLike, expand
-from jaxoutage._sweep.plan import FORMAT_VERSION
-from jaxoutage._sweep.results import FORMAT, import_xarray
+from jaxoutage._sweep.planning.plan import FORMAT_VERSION
+from jaxoutage._sweep.storing.results import FORMAT, import_xarray
 
 if TYPE_CHECKING:
     from xarray import Dataset

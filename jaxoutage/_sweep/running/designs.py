@@ -14,8 +14,8 @@ from jaxoutage._model.layout import Layout
 from jaxoutage._numerics import checks, host
 from jaxoutage._numerics.lanes import abs2
 from jaxoutage._outage.functions import outage_probability, outage_rate
-from jaxoutage._sweep.competitors import Competitor, arguments_for
-from jaxoutage._sweep.options import Options, Targets
+from jaxoutage._sweep.planning.competitors import Competitor, arguments_for
+from jaxoutage._sweep.planning.options import Options, Targets
 
 # The share by which beams from elsewhere may pass a budget or a cap: a solver's tolerance.
 SLACK = 1e-4

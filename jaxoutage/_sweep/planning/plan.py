@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxoutage._numerics import checks
-from jaxoutage._sweep.competitors import Competitor
-from jaxoutage._sweep.fingerprints import Fingerprint, fingerprint
-from jaxoutage._sweep.grid import Grid, labels
-from jaxoutage._sweep.options import Options, Targets
-from jaxoutage._sweep.sources import Source
+from jaxoutage._sweep.planning.competitors import Competitor
+from jaxoutage._sweep.planning.fingerprints import Fingerprint, fingerprint
+from jaxoutage._sweep.planning.grid import Grid, labels
+from jaxoutage._sweep.planning.options import Options, Targets
+from jaxoutage._sweep.planning.sources import Source
 
 FORMAT_VERSION = 2
 

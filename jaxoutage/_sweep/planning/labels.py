@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from jaxoutage._sweep.grid import SETTINGS
+from jaxoutage._sweep.planning.grid import SETTINGS
 
 if TYPE_CHECKING:
     from xarray import DataArray

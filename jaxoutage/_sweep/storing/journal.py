@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxoutage._sweep.plan import differences
+from jaxoutage._sweep.planning.plan import differences
 
 Chunk = dict[str, np.ndarray]
 

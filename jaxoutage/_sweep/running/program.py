@@ -15,11 +15,11 @@ from jaxoutage._design.result import Design
 from jaxoutage._model import padding
 from jaxoutage._model.channel import Channel
 from jaxoutage._model.draws import calibrate, exponential_correlation
-from jaxoutage._sweep import designs
-from jaxoutage._sweep.competitors import Competitor
-from jaxoutage._sweep.functions import Proposal
-from jaxoutage._sweep.grid import RELATIVE
-from jaxoutage._sweep.options import Options, Targets
+from jaxoutage._sweep.planning.competitors import Competitor
+from jaxoutage._sweep.planning.grid import RELATIVE
+from jaxoutage._sweep.planning.options import Options, Targets
+from jaxoutage._sweep.running import designs
+from jaxoutage._sweep.running.functions import Proposal
 
 
 def sharded(function: Callable[..., Any]) -> Any:

@@ -1,0 +1,1 @@
+"""Where the results go: an xarray Dataset, the journal of an unfinished run, and NetCDF."""
