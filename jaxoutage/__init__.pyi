@@ -13,8 +13,8 @@ from jaxoutage._design.public.baseline_beams import (
 from jaxoutage._design.public.least_power import allocate_power, minimize_power
 from jaxoutage._design.public.rate_and_outage import design_beams, minimize_outage
 from jaxoutage._design.result import Design
-from jaxoutage._files.channels import load_channel
-from jaxoutage._files.designs import load_beams, save_design
+from jaxoutage._files.channels.load import load_channel
+from jaxoutage._files.designs.design_file import load_beams, save_design
 from jaxoutage._model.beams import Beams
 from jaxoutage._model.channel import Channel
 from jaxoutage._model.draws import random_channel

@@ -34,7 +34,7 @@ def _run(words: list[str]) -> str | None:
     import jax
 
     from jaxoutage import _runtime
-    from jaxoutage._cli import commands
+    from jaxoutage._cli import parser as commands
     from jaxoutage._sweep.running.functions import is_from_function
 
     with warnings.catch_warnings():

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxoutage._files.archive import without_trailing_ones
 from jaxoutage._numerics.checks import Shape
 
 Axes = tuple[str, ...]
@@ -33,6 +32,12 @@ def spell_option(axes: Axes) -> str:
     """What to type, on the command line and in Python."""
     text = ",".join(axes)
     return f'--axes {text} (axes="{text}" in Python)'
+
+
+def without_trailing_ones(shape: Shape) -> Shape:
+    while shape[-1:] == (1,):
+        shape = shape[:-1]
+    return shape
 
 
 def named_shape(what: str, shape: Shape, axes: Axes, is_matlab: bool) -> Shape:

@@ -121,7 +121,7 @@ def test_sweep_imports_a_function_that_is_named_and_shows_its_traceback(run, mon
 def test_downlink_flags_reach_the_sweep_and_its_table_is_of_draws_that_all_solve(run, monkeypatch):
     calls, results = [], jo.load_sweep("powers.nc")
     monkeypatch.setattr(
-        "jaxoutage._cli.sweep.sweep", lambda **given: calls.append(given) or results
+        "jaxoutage._cli.commands.sweep.sweep", lambda **given: calls.append(given) or results
     )
     said = run(
         "sweep --serving 0,1,1 --rx 1 --tx 2,4 --path-loss-db 0,9 9,0 7,1 --no-normalize --draws 8 "

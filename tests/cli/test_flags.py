@@ -2,7 +2,8 @@
 
 import pytest
 
-from jaxoutage._cli import commands, flags
+from jaxoutage._cli import parser as commands
+from jaxoutage._cli.flags import shared as flags
 
 
 def parsed(text):

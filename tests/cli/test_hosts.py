@@ -7,7 +7,7 @@ import os
 import jax
 import pytest
 
-from jaxoutage._cli import hosts
+from jaxoutage._cli.flags import hosts
 
 
 @pytest.fixture

@@ -1,0 +1,1 @@
+"""Design files, and beams that other programs saved as plain arrays."""
