@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from jaxoutage._numerics import host, lowering
+from jaxoutage._numerics import host
 from jaxoutage._numerics.checks import Shape, is_traced
 
 
@@ -29,8 +29,6 @@ class Batched:
             return cls._unchecked(*arrays, *static)
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
-        if cls.__module__.startswith("jaxoutage."):  # a user's subclass may be defined twice
-            lowering.allow_as_result(cls)
 
     @classmethod
     def _unchecked(cls, *values: Any) -> Self:

@@ -16,12 +16,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxoutage._numerics import compiling, host, lowering, workers
+from jaxoutage._numerics import compiling, host, workers
 from jaxoutage._numerics.checks import Shape, is_traced
 from jaxoutage._numerics.schedule import Build, Cost, Schedule
-from jaxoutage._runtime import cores, require_sound_backend
+from jaxoutage._runtime import cores, current_device, require_sound_backend
 
-__all__ = ["Cost", "PerDraw", "must_run_whole", "optimized", "run"]
+__all__ = ["Cost", "PerDraw", "must_run_whole", "optimized", "own_settings", "run"]
 
 # A job this short is not worth a thread.
 _INLINE_SECONDS = 0.005
@@ -29,6 +29,12 @@ _INLINE_SECONDS = 0.005
 _BRIEF_BLOCK_SECONDS = 0.01
 
 _config: Any = jax.config  # its attributes are made at run time
+_OWN_SETTINGS: list[tuple[Any, Any]] = [
+    (jax.numpy_rank_promotion, "allow"),
+    (jax.numpy_dtype_promotion, "standard"),
+    (jax.debug_nans, False),
+    (jax.debug_infs, False),
+]
 _only_optimized = contextvars.ContextVar("only_optimized", default=False)
 
 
@@ -49,6 +55,21 @@ def optimized() -> Iterator[None]:
         _only_optimized.reset(token)
 
 
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """Suspend the checks that users turn on to debug their own code. It is also a decorator.
+
+    Our kernels broadcast and promote on purpose, mark unfinished work with NaN and infinity, and
+    move blocks of draws to the device themselves.
+    """
+    with contextlib.ExitStack() as stack:
+        for setting, value in _OWN_SETTINGS:
+            if setting.value != value:
+                stack.enter_context(setting(value))
+        yield stack.enter_context(jax.transfer_guard("allow"))
+
+
+@own_settings()
 def run(
     function: Callable[..., Any],
     per_draw: dict[str, PerDraw],
@@ -71,15 +92,18 @@ def run(
         label: of the progress bar of a long call. None shows none.
         repeatable: never change program for a repeated call, so that it repeats bit for bit.
     """
-    require_sound_backend()
     batch = np.broadcast_shapes(*(argument.batch for argument in per_draw.values()))
     call = _Call(function, tuple((static or {}).items()))
     trees, shared = {name: argument.tree for name, argument in per_draw.items()}, shared or {}
+    placed = min(host.placed_devices((trees, shared)), key=_nearest, default=None)
+    device = placed or current_device()
+    require_sound_backend(device.platform)
     if must_run_whole((trees, shared)):
         ranks = tuple((name, len(argument.batch)) for name, argument in per_draw.items())
-        return _whole(call, batch, ranks, trees, shared)
+        is_elsewhere = device.platform != current_device().platform
+        with jax.default_device(device) if is_elsewhere else contextlib.nullcontext():
+            return _whole(call, batch, ranks, trees, shared)
 
-    placed = next(iter(host.placed_devices((trees, shared))), None)
     draws = math.prod(batch)
     readers = {
         name: jax.tree.map(functools.partial(_Reader, len(own_batch), batch), tree)
@@ -87,8 +111,8 @@ def run(
     }
     program = _program(
         call,
-        lowering.describe((readers, shared)),
-        placed or _default_device(),
+        _signature((readers, shared)),
+        device,
         (_config.jax_enable_x64, _config.jax_threefry_partitionable, compiling.is_only_quick()),
     )
     results = program.run(readers, shared, draws, cost, label, repeatable)
@@ -181,10 +205,11 @@ class _Program:
             start = number * build.block
             stop = min(start + build.block, draws)
             block = jax.tree.map(lambda reader: reader.read(start, stop, build.block), readers)
-            with jax.enable_x64(double):  # the caller's context does not reach other threads
-                found = compiled(block, shared)
-            for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(found), strict=True):
-                whole[start:stop] = np.asarray(part)[: stop - start]
+            # The caller's context does not reach other threads.
+            with jax.enable_x64(double), own_settings():
+                found = jax.tree.leaves(compiled(block, shared))
+                for whole, part in zip(jax.tree.leaves(results), found, strict=True):
+                    whole[start:stop] = np.asarray(part)[: stop - start]
 
         blocks = -(-draws // build.block)
         if schedule.run_seconds(build, draws) < _INLINE_SECONDS:
@@ -206,8 +231,7 @@ class _Program:
 
     def _compile(self, build: Build, readers: Any, shared: Any, label: str | None) -> None:
         with jax.default_device(self._device):
-            arguments = _block_shapes(readers, build.block), shared
-            lowered = lowering.lower(_flat, self._call, arguments, self._device.platform)
+            lowered = _flat.lower(self._call, _block_shapes(readers, build.block), shared)
         double = _config.jax_enable_x64
 
         def compile_(_: int) -> None:
@@ -230,6 +254,12 @@ def _block_shapes(readers: Any, block: int) -> Any:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct((block, *x.shape), x.dtype), readers)
 
 
-def _default_device() -> Any:
-    chosen = _config.jax_default_device
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+def _signature(arguments: Any) -> Any:
+    """All that a trace can see of a pytree of arrays."""
+    leaves, structure = jax.tree.flatten(arguments)
+    return structure, tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in leaves)
+
+
+def _nearest(device: Any) -> tuple[bool, int]:
+    """Orders this host's devices first."""
+    return device.process_index != jax.process_index(), device.id

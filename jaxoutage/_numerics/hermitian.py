@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxoutage._numerics import lapack
 from jaxoutage._numerics.checks import require
-from jaxoutage._numerics.linalg import in_batches
 
 # Relative to the trace. Wide enough for a matrix that was once stored in single precision.
 _TOLERANCE = 1e-6
@@ -40,7 +40,7 @@ def is_semidefinite(matrix: Array) -> Array:
     # Shifted by the slack, a semidefinite matrix has only positive pivots.
     rest = matrix / jnp.where(slack > 0, slack, 1)[..., None, None] + jnp.eye(matrix.shape[-1])
     if matrix.shape[-1] > _UNROLL_LIMIT:
-        return good & jnp.isfinite(in_batches(jnp.linalg.cholesky, rest)[..., -1, -1])
+        return good & jnp.isfinite(lapack.cholesky(rest)[..., -1, -1])
     for _ in range(matrix.shape[-1]):
         pivot = rest[..., :1, :1].real
         good &= pivot[..., 0, 0] > 0

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxoutage._numerics.checks import is_traced
+
 _ALIGNMENT = 64
 
 
@@ -21,8 +23,8 @@ def is_tracing() -> bool:
 
 
 def placed_devices(tree: Any) -> set[Any]:
-    """The devices on which the user put any of these concrete arrays."""
-    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    """The devices on which the user put any of these arrays. A traced array does not say."""
+    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not is_traced(x))
     return {device for array in arrays if array.committed for device in array.sharding.device_set}
 
 

@@ -1,7 +1,7 @@
 """Batch-last arrays: small axes first, then one axis of independent problems, the lanes.
 
-A problem here is tiny (three users, two antennas), so vector units and GPU threads are only kept
-busy when the lanes are the contiguous axis.
+A problem here is tiny (three users, two antennas). A CPU's vector units and a GPU's threads are
+only kept busy if they work on many problems at once, so those must be the contiguous, last axis.
 """
 
 import functools
@@ -14,41 +14,33 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxoutage._numerics.checks import Shape
+from jaxoutage._runtime import current_device
 
-# Up to this length an axis is unrolled, which XLA vectorises far better than a real reduction.
+# A sum over an axis up to this long is written out term by term. XLA vectorises that far better.
 UNROLL_LIMIT = 8
 
-# From this many products in one matrix product, a library routine beats vectors across the lanes.
+# A matrix product with this many multiplications in each lane is faster in a library routine.
 _MATRIX_PRODUCT = 2048
 
-# A GPU wants far more lanes in flight than fit in a CPU's cache.
+# A GPU needs this many times more lanes at once than fit in a CPU's cache.
 ACCELERATOR_WIDENING = 64
-
-
-def to_lanes(array: Any, batch: Shape, core: int) -> Array:
-    """[..., *core] to [*core, lanes], broadcast to `batch` first."""
-    shape = array.shape[array.ndim - core :]
-    flat = jnp.broadcast_to(array, batch + shape).reshape(math.prod(batch), *shape)
-    return jnp.moveaxis(flat, 0, -1)
-
-
-def from_lanes(array: Array, batch: Shape) -> Array:
-    """[*core, lanes] to [*batch, *core]."""
-    return jnp.moveaxis(array, -1, 0).reshape(batch + array.shape[:-1])
 
 
 def total(array: Array, axis: int = 0) -> Array:
     """The sum over a small axis."""
-    return _fold(jnp.add, jnp.sum, array, axis)
+    return _reduce(jnp.add, jnp.sum, array, axis)
 
 
 def largest(array: Array, axis: int = 0) -> Array:
     """The maximum over a small axis."""
-    return _fold(jnp.maximum, jnp.max, array, axis)
+    return _reduce(jnp.maximum, jnp.max, array, axis)
 
 
 def inner(a: Array, b: Array, axis: int | tuple[int, ...]) -> Array:
-    """Σ a·b over `axis` of two broadcast arrays of one rank, never in a GPU's TF32."""
+    """Σ a·b over `axis`, for two arrays of the same rank that broadcast.
+
+    Unlike `matmul`, it is fast for tiny matrices, and never uses a GPU's low-precision TF32.
+    """
     summed = {n % a.ndim for n in (axis if isinstance(axis, tuple) else (axis,))}
     shape = jnp.broadcast_shapes(a.shape, b.shape)
     free = [n for n in range(a.ndim - 1) if n not in summed and a.shape[n] != b.shape[n]]
@@ -59,24 +51,19 @@ def inner(a: Array, b: Array, axis: int | tuple[int, ...]) -> Array:
 
 
 def stored(tree: Any) -> Any:
-    """The same arrays, computed once. XLA would compute them again in each kernel that reads them.
+    """The same arrays, computed once and written to memory.
 
-    Some versions drop a barrier before they fuse, but none repeats a division.
+    Otherwise XLA recomputes an array inside every kernel that reads it. That costs time, and each
+    copy may round differently. So a sum that may cancel must be stored before it is normalised or
+    decides a branch: one kernel's rounding error could be divided by the length of another's.
     """
-    return lax.optimization_barrier(jax.tree.map(_divided_by_one, tree))
 
+    def rebuilt(like: Array, parts: list[Array]) -> Array:
+        if like.dtype == bool:
+            return parts[0] > 0
+        return lax.complex(*parts) if jnp.iscomplexobj(like) else parts[0]
 
-def settled(array: Array) -> Array:
-    """`stored` for a mask or a complex array too, so that all who read it see one rounding.
-
-    Kernels differ in which products and sums they fuse. A sum that may cancel must be settled
-    before it is normalised or decides a branch, or its length would be another vector's.
-    """
-    if array.dtype == bool:
-        return stored(array.astype(float)) > 0
-    if jnp.iscomplexobj(array):
-        return lax.complex(*stored((array.real, array.imag)))
-    return stored(array)
+    return jax.tree.map(rebuilt, tree, lax.optimization_barrier(jax.tree.map(_real_parts, tree)))
 
 
 def abs2(z: Any) -> Any:
@@ -94,6 +81,24 @@ def take(tree: Any, index: Array) -> Any:
     return jax.tree.map(lambda x: jnp.take(x, index, axis=-1, mode="clip"), tree)
 
 
+def put(tree: Any, index: Array, parts: Any) -> Any:
+    """A pytree with its lanes at `index` replaced. An index beyond the last lane is ignored."""
+
+    def whole(array: Array, part: Array) -> Array:
+        return array.at[..., index].set(part, mode="drop")
+
+    def in_halves(array: Array, part: Array) -> Array:
+        return lax.complex(whole(array.real, part.real), whole(array.imag, part.imag))
+
+    def each(array: Array, part: Array) -> Array:
+        # XLA:GPU scatters numbers wider than 64 bits one index at a time.
+        if array.dtype == jnp.complex128:
+            return lax.platform_dependent(array, part, cpu=whole, default=in_halves)
+        return whole(array, part)
+
+    return jax.tree.map(each, tree, parts)
+
+
 def concatenate(trees: list[Any]) -> Any:
     """Matching pytrees, one after another along the lanes."""
     return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *trees)
@@ -104,32 +109,63 @@ def repeat(tree: Any, times: int) -> Any:
     return jax.tree.map(lambda x: jnp.tile(x, times), tree)
 
 
-def map_blocks(function: Callable[..., Any], *args: Any, width: int) -> Any:
-    """`function(*args)` on about `width` lanes at a time, which bounds its memory."""
-    lanes = jax.tree.leaves(args)[0].shape[-1]
-    if lanes == 0:
-        one = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], 1), x.dtype), args)
-        shapes = jax.eval_shape(function, *one)
-        return jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], 0), x.dtype), shapes)
-    blocks = -(-lanes // device_width(width))
-    if blocks <= 1:
+def device_width(width: int) -> int:
+    """A number of lanes that was chosen for a CPU, widened if the work is for an accelerator."""
+    return width if current_device().platform == "cpu" else width * ACCELERATOR_WIDENING
+
+
+def map_blocks(function: Callable[..., Any], *args: Any, width: int, axis: int = -1) -> Any:
+    """`function(*args)` on at most `width` lanes at a time. The lanes are `axis` of every array."""
+    lanes = jax.tree.leaves(args)[0].shape[axis]
+    if lanes == 0:  # `function` may reduce over its lanes, so it needs one
+        one = jax.tree.map(lambda x: x.sum(axis, x.dtype, keepdims=True), args)
+        return jax.tree.map(lambda x: lax.slice_in_dim(x, 0, 0, axis=axis), function(*one))
+    blocks = -(-lanes // width)
+    if blocks == 1:
         return function(*args)
     size = -(-lanes // blocks)
 
     def split(x: Array) -> Array:
-        x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, blocks * size - lanes)], mode="edge")
-        return jnp.moveaxis(x.reshape(*x.shape[:-1], blocks, size), -2, 0)
+        padding = [(0, (blocks * size - lanes) * (n == axis % x.ndim)) for n in range(x.ndim)]
+        return _split_first_axis(jnp.pad(x, padding, mode="edge"), axis, blocks)
 
     def join(x: Array) -> Array:
-        return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], blocks * size)[..., :lanes]
+        return lax.slice_in_dim(_join_first_axis(x, axis), 0, lanes, axis=axis)
 
     return jax.tree.map(join, lax.map(lambda a: function(*a), jax.tree.map(split, args)))
+
+
+def lanewise(function: Callable[..., Any], axis: int = -1) -> Callable[..., Any]:
+    """`function`, made so that an outer `vmap` gives it more lanes instead of a new axis.
+
+    It must treat each lane on its own, take all its arrays as arguments, and have the lanes as
+    `axis` of every argument and result. It cannot be differentiated, so use it inside `custom_jvp`.
+    """
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def with_more_lanes(size: int, is_mapped: list[Any], *args: Any) -> tuple[Any, Any]:
+        def merged(mapped: bool, x: Array) -> Array:
+            return _join_first_axis(x if mapped else lax.broadcast(x, (size,)), axis)
+
+        if size == 0:
+            axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(is_mapped))
+            found = jax.vmap(function, axes)(*args)
+        else:
+            found = wrapped(*jax.tree.map(merged, tuple(is_mapped), args))
+            found = jax.tree.map(lambda x: _split_first_axis(x, axis, size), found)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return wrapped
 
 
 def update_where(
     active: Array, step: Callable[[Any, Any], Any], state: Any, fixed: Any, width: int
 ) -> Any:
-    """Replace the active lanes of `state` by `step(state, fixed)`, spending no time on the rest."""
+    """Replace the active lanes of `state` by `step(state, fixed)`, spending no time on the rest.
+
+    The active lanes are gathered into groups of `width` on a CPU, and of more on an accelerator.
+    """
     lanes, width = active.shape[-1], device_width(width)
     if lanes <= width:
         return lax.cond(
@@ -143,24 +179,33 @@ def update_where(
         lambda: jnp.zeros(size, int),
     )
 
-    def window(number: Array, state: Any) -> Any:
+    def group(number: Array, state: Any) -> Any:
         index = lax.dynamic_slice_in_dim(queue, number * width, width)
-        new = step(take(state, index), take(fixed, index))
-        return jax.tree.map(lambda x, part: _put(x, index, part), state, new)
+        return put(state, index, step(take(state, index), take(fixed, index)))
 
-    return lax.fori_loop(0, -(-count // width), window, state)
+    return lax.fori_loop(0, -(-count // width), group, state)
 
 
 @functools.partial(jax.jit, inline=True)
-def _divided_by_one(x: Array) -> Array:
-    return x / (x == x).astype(x.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
+def _real_parts(x: Array) -> list[Array]:
+    """Each is divided by one: some versions of XLA drop a barrier, but none repeats a division."""
+    if jnp.issubdtype(x.dtype, jnp.integer):
+        return [x]
+    parts = [x.real, x.imag] if jnp.iscomplexobj(x) else [x.astype(float) if x.dtype == bool else x]
+    return [part / (part == part).astype(part.dtype) for part in parts]
 
 
-def _put(array: Array, index: Array, part: Array) -> Array:
-    # XLA:GPU scatters anything wider than 64 bits one index at a time.
-    if array.dtype == jnp.complex128 and jax.default_backend() != "cpu":
-        return lax.complex(_put(array.real, index, part.real), _put(array.imag, index, part.imag))
-    return array.at[..., index].set(part, mode="drop")
+def _split_first_axis(x: Array, axis: int, parts: int) -> Array:
+    """Cut `axis` into equal parts, and list them along a new axis 0."""
+    place = axis % x.ndim
+    shape = (*x.shape[:place], parts, x.shape[place] // parts, *x.shape[place + 1 :])
+    return jnp.moveaxis(x.reshape(shape), place, 0)
+
+
+def _join_first_axis(x: Array, axis: int) -> Array:
+    """The inverse of `_split_first_axis`."""
+    place = axis % (x.ndim - 1)
+    return lax.collapse(jnp.moveaxis(x, 0, place), place, place + 2)
 
 
 def _matrix_product(a: Array, b: Array, kept: list[int], shape: Shape) -> Array:
@@ -171,12 +216,7 @@ def _matrix_product(a: Array, b: Array, kept: list[int], shape: Shape) -> Array:
     return jnp.einsum(*operands, kept, precision="highest")
 
 
-def device_width(width: int) -> int:
-    """A width chosen for a CPU, widened if the work is for an accelerator."""
-    return width if jax.default_backend() == "cpu" else width * ACCELERATOR_WIDENING
-
-
-def _fold(pair: Callable[..., Array], reduce: Callable[..., Array], array: Array, axis: int) -> Any:
-    if array.shape[axis] > UNROLL_LIMIT:
-        return reduce(array, axis)
-    return functools.reduce(pair, jnp.unstack(array, axis=axis))
+def _reduce(pair: Callable[..., Array], reduce: Callable[..., Array], x: Array, axis: int) -> Any:
+    if x.shape[axis] > UNROLL_LIMIT:
+        return reduce(x, axis)
+    return functools.reduce(pair, jnp.unstack(x, axis=axis))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxoutage._numerics.lanes import select, settled, stored
+from jaxoutage._numerics.lanes import select, stored
 
 # Bisection alone crosses the range of a float64 and resolves it in about 64.
 _MAX_STEPS = 130
@@ -39,7 +39,7 @@ def positive_root(newton: Callable[[Array], Step], start: Array, low: Array, hig
     def advance(carry: tuple[int, _Search]) -> tuple[int, _Search]:
         steps, old = carry
         proposal, excess, final = newton(old.point)
-        proposal, final = stored(proposal), settled(final)
+        proposal, final = stored(proposal), stored(final)
         above = excess > 0
         low, high = jnp.where(above, old.low, old.point), jnp.where(above, old.point, old.high)
         move = _relative_move(proposal, old.point)

@@ -1,7 +1,8 @@
-"""Work on other threads while the caller's shows progress and listens for Ctrl-C."""
+"""Run tasks on other threads, while the caller's thread shows progress and listens for Ctrl-C."""
 
 import functools
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -10,48 +11,74 @@ from typing import Any, Self
 
 # A call that is over sooner than this prints nothing.
 _SILENT_SECONDS = 2.0
+# A log file gets a line whenever the time gone has doubled, and at least this often.
+_LONGEST_GAP_SECONDS = 300
 _POLL_SECONDS = 0.1
 _MOST_THREADS = 1024
-_BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
 
 
 class Progress:
-    """A bar on standard error that appears only once the wait has become long."""
+    """Progress on standard error: a bar in a terminal or a notebook, and a few lines in a file.
 
-    def __init__(self, label: str | None, total: int) -> None:
-        self._label, self._total, self._start = label, total, time.monotonic()
-        self._bar: Any = None
+    Args:
+        label: what is being done. None shows nothing.
+        total: how many steps there are.
+        unit: the steps' name, if they should be counted aloud.
+        done: the steps that an earlier run has finished.
+        stays: show it from the start, and leave it at the end. Otherwise only a long wait shows.
+    """
+
+    def __init__(
+        self, label: str | None, total: int, *, unit: str = "", done: int = 0, stays: bool = False
+    ) -> None:
+        self._label, self._total, self._unit, self._stays = label, total, unit, stays
+        self._start, self._first, self._done = time.monotonic(), done, done
+        self._next_seconds, self._bar = 0 if stays else _SILENT_SECONDS, None
+        is_terminal = sys.stderr is not None and sys.stderr.isatty()
+        self._redraws = is_terminal or "ipykernel" in sys.modules
 
     def __enter__(self) -> Self:
+        self.show(self._done)
         return self
 
     def __exit__(self, *_: Any) -> None:
+        if self._stays:
+            self._next_seconds = 0
+            self.show(self._done)
         if self._bar is not None:
             self._bar.close()
 
     def show(self, done: int) -> None:
-        if self._bar is not None:
-            self._bar.update(done - self._bar.n)
-        elif self._label and time.monotonic() - self._start > _SILENT_SECONDS:
-            from tqdm import tqdm
+        self._done, gone = done, time.monotonic() - self._start
+        if not self._label or gone < self._next_seconds or sys.stderr is None:
+            return
+        from tqdm import tqdm
 
-            self._bar = tqdm(
-                desc=self._label,
-                total=self._total,
-                initial=done,
-                bar_format=_BAR if self._total > 1 else "{desc}: {elapsed} gone",
-                leave=False,
-                miniters=0,
-                mininterval=1,  # a log file keeps every redraw
-                smoothing=0,
-            )
+        text = f"{tqdm.format_interval(gone)} gone"
+        if self._first < done < self._total:
+            left = gone * (self._total - done) / (done - self._first)
+            text += f", {tqdm.format_interval(left)} left"
+        if self._unit:
+            text = f"{done:,}/{self._total:,} {self._unit}, {text}"
+        share = f"{100 * done // self._total:3}%" if self._total > 1 else ""
+        if not self._redraws:
+            print(f"{self._label}: {share and share.strip() + ', '}{text}", file=sys.stderr)
+            self._next_seconds = gone + min(max(gone, 10), _LONGEST_GAP_SECONDS)
+            return
+        layout = f"{self._label}: {share and share + '|{bar}| '}{text}"
+        if self._bar is None:
+            self._bar = tqdm(total=self._total, initial=done, bar_format=layout, leave=self._stays)
+        else:
+            self._bar.n, self._bar.bar_format = done, layout
+            self._bar.refresh()
+        self._next_seconds = gone + 0.5
 
 
 def run_all(task: Callable[[int], None], count: int, threads: int, label: str | None) -> None:
-    """Call `task` on 0 to `count` − 1. After an error or Ctrl-C, no further one starts.
+    """Call `task` on 0 to `count` − 1. After an error or Ctrl-C, no further task starts.
 
-    XLA releases the interpreter's lock, so threads use as many cores. They are not daemons: XLA
-    crashes if the process ends under it.
+    XLA releases the interpreter's lock, so each thread can use a core. The threads are not
+    daemons, because XLA crashes if the process ends while it is running.
     """
     numbers, lock, stop = iter(range(count)), threading.Lock(), threading.Event()
     done = 0
@@ -67,10 +94,14 @@ def run_all(task: Callable[[int], None], count: int, threads: int, label: str | 
             with lock:
                 done += 1
 
-    pool = _pool(os.getpid())
+    waiting: set[futures.Future] = set()
     try:
         with Progress(label, count) as progress:
-            waiting = {pool.submit(work) for _ in range(min(threads, count))}
+            try:
+                for _ in range(min(threads, count)):
+                    waiting.add(_pool(os.getpid()).submit(work))
+            except RuntimeError:  # once the main thread has ended, Python starts no more workers
+                work()
             while waiting:
                 ended, waiting = futures.wait(waiting, _POLL_SECONDS, futures.FIRST_EXCEPTION)
                 for worker in ended:
@@ -82,6 +113,6 @@ def run_all(task: Callable[[int], None], count: int, threads: int, label: str | 
 
 
 @functools.cache
-def _pool(process: int) -> futures.ThreadPoolExecutor:
-    """Idle threads are used again: starting one takes as long as thousands of tails do."""
+def _pool(process: int) -> "futures.ThreadPoolExecutor":
+    """One pool for each process. Starting a thread takes as long as thousands of tails do."""
     return futures.ThreadPoolExecutor(_MOST_THREADS, "jaxoutage")

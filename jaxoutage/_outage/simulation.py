@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxoutage._model import pipeline
 from jaxoutage._model.beams import Beams, require_match, screen_beams
 from jaxoutage._model.channel import Channel, screen_channel
-from jaxoutage._numerics import checks, dispatch, host, linalg
+from jaxoutage._numerics import checks, dispatch, host, lapack
 from jaxoutage._numerics.lanes import abs2, device_width
 
 # Samples are drawn in chunks of about this many numbers, each chunk from a key of its own.
@@ -170,7 +170,7 @@ def _root(correlation: Array | None, channel: Channel, antennas: int) -> Array:
     """Every link's Hermitian square root, [K, L, N, N]."""
     root = jnp.eye(antennas)
     if correlation is not None:
-        values, vectors = linalg.in_batches(jnp.linalg.eigh, correlation)
+        values, vectors = lapack.eigh(correlation)
         scaled = vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :]
         root = jnp.matmul(scaled, vectors.conj().mT, precision="highest")
     return jnp.broadcast_to(root, (*channel.error_var.shape, antennas, antennas))

@@ -32,7 +32,7 @@ def configure() -> None:
     if not _are_devices_chosen():
         if not has_started:
             jax.config.update(_DEVICES, machine.cores())
-        elif machine.cores() > 1 and jax.default_backend() == "cpu":
+        elif machine.cores() > 1 and jax.devices()[0].platform == "cpu":
             missed.append(f"sweeps will use one of the {machine.cores()} cores")
     if missed:
         warnings.warn(

@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxoutage._model.lanes import LaneChannel
-from jaxoutage._numerics.lanes import abs2, inner, largest, settled, total
-from jaxoutage._numerics.linalg import eigh, solve_definite
+from jaxoutage._numerics.lanes import abs2, inner, largest, stored, total
+from jaxoutage._numerics.linalg import eigh, solve
 from jaxoutage._optimize.geometry import normalize
 from jaxoutage._outage.amplitudes import arrivals, correlate
 
@@ -64,7 +64,7 @@ def mmse(covariances: Array, wanted: Array) -> Array:
     power = trace(covariances)
     loading = jnp.where(power > 0, 4 * jnp.finfo(power.dtype).eps * power, 1)
     covariances += loading[:, None, None] * np.eye(wanted.shape[2])[..., None]
-    return solve_definite(jnp.moveaxis(covariances, 0, 2), wanted.swapaxes(0, 2)).swapaxes(0, 2)
+    return solve(jnp.moveaxis(covariances, 0, 2), wanted.swapaxes(0, 2)).swapaxes(0, 2)
 
 
 def serving_gain(channel: LaneChannel) -> Array:
@@ -89,7 +89,7 @@ def eigenvectors(matrices: Array) -> tuple[Array, Array]:
 
 def unit_or(fallback: Array, beams: Array) -> Array:
     """Unit beams. One that is zero, as over a dead link, stays where it was."""
-    beams = settled(beams)
+    beams = stored(beams)
     size = largest(jnp.maximum(abs(beams.real), abs(beams.imag)), 2)[:, :, None]
     usable = size > jnp.finfo(size.dtype).tiny * 1e3
     unit = normalize(beams * lax.stop_gradient(1 / jnp.where(usable, size, 1)))

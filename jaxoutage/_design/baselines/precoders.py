@@ -9,7 +9,7 @@ from jaxoutage._design.problem import Problem, Settings, Solution
 from jaxoutage._model import padding
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._model.layout import Layout
-from jaxoutage._numerics import linalg
+from jaxoutage._numerics import lapack, linalg
 from jaxoutage._numerics.lanes import abs2, inner, total
 from jaxoutage._optimize.geometry import normalize
 
@@ -64,7 +64,7 @@ def singular_vectors(links: Array, tx_entries: np.ndarray, rx_entries: np.ndarra
     size = lax.stop_gradient(jnp.sqrt(abs2(links).sum((1, 2), keepdims=True)))
     trace = 8 * jnp.finfo(size.dtype).eps * jnp.where(size > 0, size, 1)
     links += trace * (present * np.eye(*present.shape[1:3])[..., None])
-    left, _, right = linalg.svd(jnp.moveaxis(links, -1, 0))
+    left, _, right = lapack.svd(jnp.moveaxis(links, -1, 0))
     sides = zip((right.conj(), left.mT), (tx_entries, rx_entries), strict=True)
     count = tx_entries.shape[1]
     return normalize(LaneBeams(*(jnp.moveaxis(x[:, :, :count], 0, -1) * m for x, m in sides)))
@@ -133,7 +133,7 @@ def _inverted(channel: LaneChannel, regularization: Array) -> LaneBeams:
     loading = jnp.repeat(regularization, max(layout.streams), 0)[:, None]
     loading += jnp.where(power > 0, 4 * jnp.finfo(power.dtype).eps * power, 1)
     gram = inner(rows[:, None], rows.conj()[None], 3) + np.eye(len(rows))[..., None, None] * loading
-    inverse = linalg.solve_definite(gram, rows.swapaxes(1, 2)).conj()  # [K d, Nt, L, B]
+    inverse = linalg.solve(gram, rows.swapaxes(1, 2)).conj()  # [K d, Nt, L, B]
     by_link = jnp.moveaxis(inverse.reshape(*matched.tx.shape[:3], *inverse.shape[2:]), 3, 1)
     return matched._replace(tx=filters.unit_or(matched.tx, layout.serving_links(by_link)))
 

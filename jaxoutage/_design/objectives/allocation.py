@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxoutage._numerics.lanes import inner, largest, select, stored, total
-from jaxoutage._numerics.linalg import solve_definite
+from jaxoutage._numerics.linalg import solve
 from jaxoutage._numerics.smoothness import in_range
 from jaxoutage._outage.amplitudes import Amplitudes
 from jaxoutage._outage.moments import Moments
@@ -139,7 +139,7 @@ def _newton(
 
     weights = _flat(powers) / level
     reach = _REACH[powers.dtype.name] * total(weights * floor)
-    inverse = stored(solve_definite(identity - coupling, identity + jnp.zeros_like(coupling)))
+    inverse = stored(solve(identity - coupling, identity + jnp.zeros_like(coupling)))
     ratio = stored(inner(inverse, floor[None], 1))
     reachable = ((ratio > 0) | ~counted).all(0) & (total(weights * ratio) <= reach)
     response = inverse * ratio / jnp.where(ratio > 0, ratio, 1)[:, None]

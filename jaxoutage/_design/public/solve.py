@@ -22,7 +22,7 @@ from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._model.layout import Layout
 from jaxoutage._numerics import checks
 from jaxoutage._numerics.dispatch import Cost
-from jaxoutage._numerics.lanes import map_blocks
+from jaxoutage._numerics.lanes import device_width, map_blocks
 from jaxoutage._optimize.descent import require_optimizer
 from jaxoutage._outage.functions import draw_seconds
 from jaxoutage.quadform._core import Method
@@ -124,7 +124,7 @@ def _design(
         value = settings.objective.value(problem, found.beams, settings.method, hint)
         return found._replace(value=value, history=value.score[None])
 
-    width = _block(channel.layout, settings)
+    width = device_width(_block(channel.layout, settings))
     found = map_blocks(scored, *lax.stop_gradient((problem, init)), width=width)
     found = found._replace(history=jnp.where(found.history == -jnp.inf, jnp.nan, found.history))
     if init is not None and algorithm.search is keep_beams:
@@ -142,7 +142,7 @@ def _beams(
     budget: Array | None = None,
 ) -> Beams:
     search = partial(_search, algorithm, settings, key)
-    width = _block(channel.layout, settings)
+    width = device_width(_block(channel.layout, settings))
     return map_blocks(search, Problem(channel, budget=budget), init, width=width).beams.as_columns()
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxoutage._numerics.floats import binary_exponent
-from jaxoutage._numerics.lanes import largest, map_blocks, stored, total
+from jaxoutage._numerics.lanes import device_width, largest, map_blocks, stored, total
 from jaxoutage._numerics.pairs import Pair
 from jaxoutage.quadform._contour.integrand import Integrand
 from jaxoutage.quadform._contour.rules import GROUP, Rule
@@ -135,7 +135,7 @@ def _differentiated_jvp(_: Any, partials: Partials, primals: tuple, tangents: tu
 
 def in_blocks(function: Callable[..., Any], terms: int) -> Callable[..., Any]:
     """`function` on a block of lanes at a time, if each has this many numbers for each node."""
-    return partial(map_blocks, function, width=block_width(terms))
+    return partial(map_blocks, function, width=device_width(block_width(terms)))
 
 
 def block_width(terms: int) -> int:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxoutage._numerics.lanes import abs2, largest, settled, total
+from jaxoutage._numerics.lanes import abs2, largest, stored, total
 from jaxoutage._numerics.linalg import eigh
 from jaxoutage._numerics.smoothness import not_negative, without_derivative
 from jaxoutage.quadform._form import Form
@@ -62,7 +62,7 @@ class _Basis:
         values = without_derivative(values, diagonal, repeated)
         self.values = values - lax.stop_gradient(jnp.where(is_zero, values, 0))
 
-        self.mean = settled(self._rotate(mean))
+        self.mean = stored(self._rotate(mean))
         self.power = self._group_sum(abs2(self.mean))
         has_mean = self.power > jnp.finfo(values.dtype).tiny / eps
         length = jnp.sqrt(jnp.where(has_mean, self.power, 1))

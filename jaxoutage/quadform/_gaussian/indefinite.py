@@ -5,11 +5,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxoutage._numerics import checks, dispatch
+from jaxoutage._numerics import checks, dispatch, lapack
 from jaxoutage._numerics.dispatch import Cost, PerDraw
 from jaxoutage._numerics.hermitian import is_hermitian, is_semidefinite
-from jaxoutage._numerics.lanes import largest, settled, total
-from jaxoutage._numerics.linalg import in_batches
+from jaxoutage._numerics.lanes import largest, stored, total
 from jaxoutage.quadform._form import Form
 from jaxoutage.quadform._gaussian.eigenbasis import diagonalize, norm_form
 from jaxoutage.quadform._public import validation as _validation
@@ -63,7 +62,7 @@ def signed_form(mean: Array, cov: Array, matrix: Array) -> Form:
     weights, powers = diagonalize(linear.T, _congruent(factor, matrix), 16 * size**2 * eps)
     is_zero = weights == 0
     found = jnp.where(is_zero, 0, powers / jnp.where(is_zero, 1, weights))
-    left = settled((mean.conj() * pushed).real.sum(-1) - total(found))
+    left = stored((mean.conj() * pushed).real.sum(-1) - total(found))
 
     # Rounding leaves some of D even with no zero weight. The narrowest term that can takes it.
     able = jnp.where(weights * (found + left) >= 0, abs(weights), jnp.inf)
@@ -114,10 +113,10 @@ def _congruent(factor: Array, matrix: Array) -> Array:
 
 def _cholesky(matrix: Array) -> Array:
     """A factor that stays differentiable if the matrix is singular, by lifting it one rounding."""
-    values = in_batches(jnp.linalg.eigvalsh, lax.stop_gradient(matrix))
+    values = lapack.eigh(lax.stop_gradient(matrix))[0]
     limits, size = jnp.finfo(values.dtype), matrix.shape[-1]
     lift = jnp.maximum(2 * size * limits.eps * values[..., -1] + limits.tiny - values[..., 0], 0)
-    return in_batches(jnp.linalg.cholesky, matrix + lift[..., None, None] * jnp.eye(size))
+    return lapack.cholesky(matrix + lift[..., None, None] * jnp.eye(size))
 
 
 def _largest_entry(matrix: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxoutage._numerics.lanes import abs2, inner, largest, select, settled, stored, total
+from jaxoutage._numerics.lanes import abs2, inner, largest, select, stored, total
 from jaxoutage._numerics.linalg import eigh
 from jaxoutage.quadform._form import Form
 
@@ -69,7 +69,7 @@ class Ratio(NamedTuple):
             jnp.where(self.is_numerator, 0, abs2(self.mean * first[1] - self.loads * first[0]))
         )
         as_one = (total(self.weights) + self.rest.mean == 0) & (apart <= (16 * eps) ** 2 * below)
-        return settled((above == 0) | (below == 0) | is_known | as_one)
+        return stored((above == 0) | (below == 0) | is_known | as_one)
 
     def random_where(self, keep: Array) -> "Ratio":
         """This ratio in the lanes `keep`, and a harmless one in the rest."""
@@ -98,7 +98,7 @@ def is_above_ceiling(x: Array, ratio: Ratio) -> Array:
     loads, mean, lifted = ratio.loads * gain, ratio.mean * gain, signs + slack * abs(signs)
     a, d = total(lifted * loads**2), total(lifted * abs2(mean)) + ratio.rest.constant / size
     b = abs(total(signs * loads * mean))
-    return settled((jnp.minimum(a, d) >= 0) & (jnp.sqrt(a) * jnp.sqrt(d) >= b))
+    return stored((jnp.minimum(a, d) >= 0) & (jnp.sqrt(a) * jnp.sqrt(d) >= b))
 
 
 def _given_the_first(cov: Array) -> tuple[Array, Array, Array]:
@@ -109,7 +109,7 @@ def _given_the_first(cov: Array) -> tuple[Array, Array, Array]:
     loads = column * (1 / jnp.where(spread > 0, spread, jnp.inf))
     values, vectors = eigh(cov[1:, 1:] - loads[:, None] * loads.conj())
     values = jnp.where(values <= noise * largest(variances[1:]), 0, values)
-    loads = settled(inner(vectors.conj(), loads[:, None], 0))
+    loads = stored(inner(vectors.conj(), loads[:, None], 0))
     sizes = abs(loads)
     vectors *= jnp.where(sizes > 0, loads * (1 / jnp.where(sizes > 0, sizes, 1)), 1)
     lanes = [(0, 0)] * spread.ndim

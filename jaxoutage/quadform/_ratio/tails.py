@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxoutage._numerics.lanes import select, settled
+from jaxoutage._numerics.lanes import select, stored
 from jaxoutage.quadform._contour.path import Partials, differentiated, in_blocks
 from jaxoutage.quadform._contour.rules import Rule, rule_for
 from jaxoutage.quadform._form import Form
@@ -34,7 +34,7 @@ def log_ratio_chernoff(x: Array, ratio: Ratio) -> Array:
     """The Chernoff bound on `log_ratio_cdf`, which is 0 from the ratio of the means up."""
     above, below = ratio.means
     partials = _ratio_contour.chernoff
-    useless = settled(above / x <= below * (1 + 16 * jnp.finfo(x.dtype).eps))
+    useless = stored(above / x <= below * (1 + 16 * jnp.finfo(x.dtype).eps))
     return _log_tail(lambda *args: partials(*args)[0], partials, x, ratio, useless)
 
 
@@ -52,7 +52,7 @@ def _log_tail(
     above, below = ratio.means
     constant, surely = ratio.is_constant, is_above_ceiling(x, ratio)
     # The numerator passes this multiple of its mean with a probability below e^−800.
-    surely |= settled(1600 * (above / x) < ratio.rest.constant)
+    surely |= stored(1600 * (above / x) < ratio.rest.constant)
     surely = jnp.where(constant, (above == 0) | (above / x < below), surely | is_one)
     inside = ~(constant | surely)
     safe = jnp.where(inside, x, 0.1 / len(ratio.rest.weights)), ratio.random_where(inside)
