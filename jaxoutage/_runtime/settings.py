@@ -15,11 +15,11 @@ def configure() -> None:
 
     - Numbers are float64.
     - Compiled programs are kept in `~/.cache/jaxoutage`, so that the next process starts sooner.
+      This call trims that folder to the gigabyte that was used last.
     - Each core becomes a CPU device, and a sweep shares its draws among them.
 
-    JAX's own choices stand: `JAX_COMPILATION_CACHE_DIR`, `JAX_ENABLE_COMPILATION_CACHE=false` and
-    `JAX_NUM_CPU_DEVICES`. No backend is started, and calling it again does nothing.
-    Before JAX 0.12, XLA's own log is hidden unless `JAX_LOGGING_LEVEL` is set.
+    What you have set for JAX's cache or number of devices stands, whether through `jax.config` or
+    the environment. No backend is started, and calling it again does nothing.
 
     Warns:
         RuntimeWarning: JAX had already started, so that part of this came too late.

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 import threading
 import time
 
@@ -103,6 +104,21 @@ def test_only_a_long_call_shows_progress_and_only_if_wanted(monkeypatch, capsys)
     assert not capsys.readouterr().err
     jo.max_sinr(channel)
     assert "Designing" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_a_log_file_gets_a_few_whole_lines_and_a_terminal_a_bar(monkeypatch, capsys, is_terminal):
+    now = [0.0]
+    monkeypatch.setattr(workers.time, "monotonic", lambda: now[0])
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    with workers.Progress("Sweep", 100, unit="designs", stays=True) as progress:
+        for now[0] in range(600):
+            progress.show((now[0] + 1) // 6)
+    text = capsys.readouterr().err
+    assert "?" not in text and ("\r" in text) == is_terminal and "100/100 designs" in text
+    if not is_terminal:
+        assert len(text.splitlines()) < 10
+        assert "Sweep: 13%, 13/100 designs, 01:20 gone, 08:55 left" in text.splitlines()
 
 
 def test_ctrl_c_starts_no_further_block():

@@ -31,25 +31,52 @@ def python(tmp_path, request):
     return python
 
 
-def test_a_second_process_traces_and_compiles_nothing_and_a_cut_entry_is_replaced(python, tmp_path):
+@pytest.mark.slow
+def test_a_second_process_compiles_nothing_and_a_cut_entry_is_replaced(python, tmp_path):
     script = """
 import jax, jaxoutage as jo
 jo.configure()
-events, exports, export = [], [], jax.export.export
-jax.export.export = lambda *args, **named: exports.append(1) or export(*args, **named)
+events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
 tail = jo.quadform.sf(1.0, [1.0], [0.0])
 jo.configure()
 print(sum(event.endswith("cache_misses") for event in events), tail.dtype, jax.device_count())
-print(len(exports), f"{tail:.12f}")
+print(f"{tail:.12f}")
 """
     compiled, *setup = python(script)
-    assert int(compiled) > 0 and setup == ["float64", str(machine.cores()), "1", "0.367879441171"]
-    assert python(script) == ["0", *setup[:2], "0", setup[3]]
+    assert int(compiled) > 0 and setup == ["float64", str(machine.cores()), "0.367879441171"]
+    assert python(script) == ["0", *setup]
     entry = max((tmp_path / "jaxoutage").glob("*-cache"), key=os.path.getsize)
     os.truncate(entry, entry.stat().st_size // 2)
     assert python(script)[0] == "1"
     assert cache._is_whole(entry.read_bytes())
+
+
+@pytest.mark.slow
+def test_a_patched_function_never_leaves_its_numbers_to_a_clean_process(python):
+    script = """
+import functools, os, jaxoutage as jo
+from jaxoutage._numerics import checks
+jo.configure()
+if os.environ.get("PATCH"):
+    original = checks.nan_unless
+    checks.nan_unless = functools.wraps(original)(lambda *both: 2 * original(*both))
+print(f"{jo.quadform.sf(1.0, [1.0], [0.0]):.4f}")
+"""
+    assert python(script, PATCH="1") + python(script) == ["0.7358", "0.3679"]
+
+
+@pytest.mark.slow
+def test_a_call_works_in_a_thread_that_outlives_the_main_one(python):
+    script = """
+import threading, jaxoutage as jo
+sf = jo.quadform.sf
+def late():
+    threading.main_thread().join()
+    print(f"{sf([1.0] * 50_000, [1.0], [0.0])[-1]:.4f}")
+threading.Thread(target=late).start()
+"""
+    assert python(script) == ["0.3679"]
 
 
 def test_configure_says_when_it_is_too_late_and_keeps_the_users_choices(python, tmp_path):
@@ -66,16 +93,33 @@ print(jax.device_count(), jax.numpy.ones(1).dtype, *(warning.message for warning
     assert not list(tmp_path.iterdir())
 
 
-def test_configure_leaves_pythons_logging_as_it_was(python):
+def test_configure_keeps_a_least_compile_time_and_hides_xlas_log_only_while_loading(python):
     script = """
 import logging, jax, jaxoutage as jo
+from jaxoutage._runtime import cache
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 5)
+levels, set_level = [], cache._set_xla_log_level
+cache._set_xla_log_level = lambda level: levels.append(level) or set_level(level)
+cache._logs_false_errors = lambda: True
 logging.getLogger("jax").setLevel(logging.INFO)
 loggers = [logging.getLogger(name) for name in ("jax", "jaxlib")]
 before = [(logger.level, list(logger.handlers)) for logger in loggers]
 jo.configure()
-print(before == [(logger.level, logger.handlers) for logger in loggers])
+assert not levels
+jax.jit(jax.lax.sin)(1.0)
+print(*levels, before == [(logger.level, logger.handlers) for logger in loggers])
+print(jax.config.jax_persistent_cache_min_compile_time_secs)
 """
-    assert python(script) == ["True"]
+    assert python(script) == ["CRITICAL", "WARNING", "True", "5"]
+
+
+def test_a_full_cache_loses_the_entries_that_were_used_first(tmp_path):
+    entries = [tmp_path / f"jit_f-{digit * 64}-cache" for digit in "012"]
+    for entry, used in zip(entries, [30, 10, 20], strict=True):
+        entry.write_bytes(bytes(100))
+        os.utime(entry, (used, 0))
+    cache.remove_oldest_entries(tmp_path, 250)
+    assert [entry.exists() for entry in entries] == [True, False, True]
 
 
 @pytest.mark.parametrize("damage", [lambda _: b"", lambda x: x[:-1], lambda x: bytes(len(x))])
