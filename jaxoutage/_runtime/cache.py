@@ -80,7 +80,8 @@ def remove_damaged_entries(folder: Path) -> None:
 @functools.cache
 def hide_errors_while_loading() -> None:
     """Hide XLA's log from when JAX asks the cache for a program until it has one."""
-    loading, lock = set(), threading.Lock()
+    loading: set[int] = set()
+    lock = threading.Lock()
 
     def listen(event: str, *_: float, **__: object) -> None:
         is_start = event.endswith("compile_requests_use_cache")
