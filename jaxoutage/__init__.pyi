@@ -18,7 +18,7 @@ from jaxoutage._files.designs.design_file import load_beams, save_design
 from jaxoutage._model.beams import Beams
 from jaxoutage._model.channel import Channel
 from jaxoutage._model.draws import random_channel
-from jaxoutage._optimize.geometry import smooth_max
+from jaxoutage._optimize.spheres import smooth_max
 from jaxoutage._outage.asymptotics import Decay, outage_decay
 from jaxoutage._outage.functions import (
     chernoff_bound,

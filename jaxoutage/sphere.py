@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxoutage._numerics import checks as _checks
 from jaxoutage._optimize import descent as _descent
-from jaxoutage._optimize.geometry import normalize, retract, tangent
+from jaxoutage._optimize.spheres import normalize, retract, tangent
 
 __all__ = ["minimize", "normalize", "retract", "tangent"]
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._model.layout import Layout
 from jaxoutage._numerics.lanes import abs2, largest, total
-from jaxoutage._optimize.geometry import normalize
+from jaxoutage._optimize.spheres import normalize
 from jaxoutage._outage.amplitudes import Amplitudes
 from jaxoutage._outage.moments import Moments
 

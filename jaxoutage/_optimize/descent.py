@@ -10,8 +10,8 @@ import optax
 from jax import Array, lax
 
 from jaxoutage._numerics.lanes import select, total
-from jaxoutage._optimize.geometry import radial_part, retract, tangent
 from jaxoutage._optimize.quasi_newton import lbfgs
+from jaxoutage._optimize.spheres import radial_part, retract, tangent
 
 Optimizer: TypeAlias = optax.GradientTransformation
 LaneOptimizer: TypeAlias = optax.GradientTransformationExtraArgs

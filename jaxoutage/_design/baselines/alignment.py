@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxoutage._design.baselines import filters, precoders
+from jaxoutage._design import filters
+from jaxoutage._design.baselines import precoders
 from jaxoutage._design.problem import Problem, Settings, Solution
 from jaxoutage._design.searches import starts
 from jaxoutage._model import padding

@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxoutage._design.baselines import filters, precoders
+from jaxoutage._design import filters
+from jaxoutage._design.baselines import precoders
 from jaxoutage._design.problem import Problem, Settings, Solution
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._numerics.lanes import largest
-from jaxoutage._optimize.geometry import normalize
+from jaxoutage._optimize.spheres import normalize
 
 ITERATIONS = 100
 

@@ -4,14 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxoutage._design.baselines import filters
+from jaxoutage._design import filters
 from jaxoutage._design.problem import Problem, Settings, Solution
 from jaxoutage._model import padding
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._model.layout import Layout
 from jaxoutage._numerics import lapack, linalg
 from jaxoutage._numerics.lanes import abs2, inner, total
-from jaxoutage._optimize.geometry import normalize
+from jaxoutage._optimize.spheres import normalize
 
 
 def singular(problem: Problem, init: None, key: Array, settings: Settings) -> Solution:

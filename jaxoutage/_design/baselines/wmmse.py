@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxoutage._design import budgets
-from jaxoutage._design.baselines import filters, precoders
+from jaxoutage._design import budgets, filters
+from jaxoutage._design.baselines import precoders
 from jaxoutage._design.problem import Problem, Settings, Solution
 from jaxoutage._model.lanes import LaneBeams
 from jaxoutage._numerics.lanes import abs2, inner, total

@@ -14,7 +14,7 @@ from jaxoutage._design.result import Design
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._numerics.lanes import abs2, largest, total
 from jaxoutage._numerics.smoothness import in_range
-from jaxoutage._optimize.geometry import smooth_max
+from jaxoutage._optimize.spheres import smooth_max
 from jaxoutage._outage.moments import Confidence
 from jaxoutage.quadform._core import Method
 

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxoutage._design import budgets
-from jaxoutage._design.baselines import filters
+from jaxoutage._design import budgets, filters
 from jaxoutage._design.objectives import base
 from jaxoutage._design.objectives.allocation import Allocation, Effort, allocate
 from jaxoutage._design.problem import Problem, Solution, Value

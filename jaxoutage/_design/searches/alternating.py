@@ -10,8 +10,8 @@ from jaxoutage._design.problem import Problem, Settings, Solution, Value
 from jaxoutage._model.lanes import LaneBeams
 from jaxoutage._numerics.lanes import largest, select
 from jaxoutage._optimize.descent import Descent, descend, for_lanes
-from jaxoutage._optimize.geometry import normalize, smooth_max
 from jaxoutage._optimize.race import Entrants, race
+from jaxoutage._optimize.spheres import normalize, smooth_max
 from jaxoutage._outage import exact
 from jaxoutage._outage.amplitudes import Amplitudes
 from jaxoutage._outage.forms import sinr_terms

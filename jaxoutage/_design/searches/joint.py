@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxoutage._design import budgets
-from jaxoutage._design.baselines import filters
+from jaxoutage._design import budgets, filters
 from jaxoutage._design.problem import Problem, Settings, Solution, Value
 from jaxoutage._design.searches import starts
 from jaxoutage._model.lanes import LaneBeams

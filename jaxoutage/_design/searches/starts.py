@@ -9,7 +9,7 @@ from jaxoutage._design import budgets
 from jaxoutage._design.baselines import max_sinr, precoders
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._model.layout import Layout
-from jaxoutage._optimize.geometry import normalize
+from jaxoutage._optimize.spheres import normalize
 
 # Three max-SINR iterations give a random start its nulls. More draw the starts together.
 _WARM_UP = 3

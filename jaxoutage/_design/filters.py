@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxoutage._model.lanes import LaneChannel
 from jaxoutage._numerics.lanes import abs2, inner, largest, stored, total
 from jaxoutage._numerics.linalg import eigh, solve
-from jaxoutage._optimize.geometry import normalize
+from jaxoutage._optimize.spheres import normalize
 from jaxoutage._outage.amplitudes import arrivals, correlate
 
 
