@@ -1,6 +1,7 @@
-"""Figures on matplotlib axes, readable in grey. They need the `full` extra.
+"""Plots of sweeps, outage curves and convergence. They need the `full` extra.
 
-Each function draws on `ax`, or on a new figure, and returns the axes.
+Each function draws on the matplotlib axes `ax`, or on a new figure, and returns the axes. Lines
+differ in their dashes and markers as well as in colour, so they can be told apart in grey.
 """
 
 from collections.abc import Iterator, Mapping
@@ -25,7 +26,8 @@ if TYPE_CHECKING:
 
 __all__ = ["convergence", "distribution", "feasibility", "outage", "power", "rate"]
 
-# Okabe and Ito's colours. The three lengths are coprime, so no combination comes round soon.
+# The colours are Okabe and Ito's, which colour-blind readers can tell apart. The lengths of the
+# three lists have no common factor, so 280 lines pass before a combination repeats.
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _MARKERS = "os^Dv<>X"
@@ -47,14 +49,14 @@ def rate(
 ) -> "Axes":
     """The mean rate against a swept setting, with a confidence band.
 
-    There is a line for each algorithm and each value of any other dimension: narrow them down
-    with `results.sel(k_factor=100)`.
+    There is one line for each algorithm and each value of every other dimension. To draw fewer,
+    select first, as in `results.sel(k_factor=100)`.
 
     Args:
-        results: a sweep, whose `sum_rate` is drawn, or any array of its with a `draw` dimension.
+        results: a sweep, whose `sum_rate` is drawn, or any DataArray with a `draw` dimension.
         x: a setting of the sweep, such as "snr_db". By default the first with several values.
-        baseline: an algorithm. The others' paired gains over it are drawn instead.
-        confidence: of the bands.
+        baseline: an algorithm. If given, the lines are the other algorithms' mean gains over it.
+        confidence: the probability that a band covers the true mean.
         ax: where to draw.
     """
     values = _values(results, "sum_rate")
@@ -78,13 +80,14 @@ def power(
 ) -> "Axes":
     """The mean total power of a least-power sweep, in dB, against a swept setting.
 
-    Each mean is over the draws that all the algorithms solve at that point. One that solves none
-    there has a gap, and is left out. Show `feasibility` beside it.
+    Each mean is over the draws that all the algorithms solve at that point. An algorithm that
+    solves no draw there is ignored, and its line has a gap. Since those draws are the easier ones,
+    show `feasibility` beside this plot.
 
     Args:
         results: a sweep with `target_rate`, or its `total_power` or `power`.
         x, confidence, ax: as in `rate`.
-        baseline: an algorithm. The mean of the dB that the others save over it is drawn instead.
+        baseline: an algorithm. If given, the lines are the mean dB that the others save over it.
         sinr: show the target rate R as the SINR 2^R − 1, in dB.
     """
     means = statistics.mean_power(_values(results, "total_power"), baseline, confidence)
@@ -99,7 +102,10 @@ def feasibility(
     confidence: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The share of draws that each algorithm solves in a least-power sweep. See `power`."""
+    """The share of draws that each algorithm solves in a least-power sweep, against a setting.
+
+    The bands are Clopper and Pearson's intervals. The arguments are those of `power`.
+    """
     flags = _values(results, "feasible").assign_attrs(long_name="Share of feasible draws")
     if flags.dtype != bool:
         raise ValueError("results must be a least-power sweep, or booleans such as its `feasible`.")
@@ -110,9 +116,10 @@ def feasibility(
 
 
 def distribution(results: "Dataset | DataArray", *, ax: "Axes | None" = None) -> "Axes":
-    """The share of draws at or below each rate. Arguments and lines are as in `rate`.
+    """The empirical distribution function of the sum rate. Arguments and lines are as in `rate`.
 
-    For a least-power sweep it is each total power, in dB, and a line ends at the feasible share.
+    For a least-power sweep, it is that of the total power in dB. Infeasible draws have infinite
+    power, so each line ends at the share of draws that are feasible.
     """
     if "total_power" in getattr(results, "data_vars", ()):
         results = statistics.decibels(results["total_power"])
@@ -136,8 +143,8 @@ def outage(
 
     Args:
         channel: a single draw, such as `channel[0]`.
-        beams: likewise. A stream that is switched off is left out.
-        rates: [n], in bit/s/Hz. By default each stream's span from outage 1e-4 to 0.999.
+        beams: also a single draw. A stream that is switched off is left out.
+        rates: [n], in bit/s/Hz. By default, each stream's outage runs from 1e-4 to 0.999.
         ax: where to draw.
     """
     if batch := require_match(channel, beams):
@@ -167,10 +174,10 @@ def outage(
 
 
 def convergence(designs: Design | Mapping[str, Design], *, ax: "Axes | None" = None) -> "Axes":
-    """A design's `history` against the round, averaged over its draws, until all have stopped.
+    """A design's objective after each round, averaged over its draws, until all have stopped.
 
-    Round 0 is the start. A baseline, which keeps no history, is a level line at its sum rate.
-    For least power, the mean is over the draws that end feasible, from when all of them are.
+    Round 0 is the start. A baseline keeps no history, so it is a level line at its sum rate. For
+    least power, the mean is over the draws that end feasible, and starts once all of them are.
 
     Args:
         designs: a Design, or several by name.
@@ -200,17 +207,14 @@ def convergence(designs: Design | Mapping[str, Design], *, ax: "Axes | None" = N
 
 
 def _history_label(design: Design) -> str:
-    """What a history measures, told from the value it ends on."""
-    last = np.asarray(design.history[..., -1])
-    if np.allclose(last, design.sum_rate, rtol=1e-3, atol=0, equal_nan=True):
-        return "Sum ε-outage rate (bit/s/Hz)"
-    outages = np.asarray(design.outage).max((-2, -1))
-    if np.allclose(last, outages, rtol=1e-3, atol=0, equal_nan=True):
-        return _WORST_OUTAGE
-    if design.total_power is not None and np.allclose(
-        last, design.total_power, rtol=1e-2, atol=0, equal_nan=True
+    """What a design's history measures, which we tell from the value that it ends on."""
+    for name, value, tolerance in (
+        ("Sum ε-outage rate (bit/s/Hz)", design.sum_rate, 1e-3),
+        (_WORST_OUTAGE, np.asarray(design.outage).max((-2, -1)), 1e-3),
+        (_POWER, np.nan if design.total_power is None else design.total_power, 1e-2),
     ):
-        return _POWER
+        if np.allclose(design.history[..., -1], value, tolerance, atol=0, equal_nan=True):
+            return name
     return "Objective (bit/s/Hz)"
 
 
@@ -257,7 +261,7 @@ def _against(means: "Dataset", x: str | None, sinr: bool, title: str, ax: "Axes 
 
 
 def _lines(data: Any, along: str) -> Iterator[tuple[str, Any]]:
-    """Each one-dimensional slice of `data`, named by what sets it apart."""
+    """Each slice of `data` along one dimension, with the coordinates that set it apart in words."""
     dimensions = [name for name in data.dims if name != along]
     for position in np.ndindex(*(data.sizes[name] for name in dimensions)):
         line = data.isel(dict(zip(dimensions, position, strict=True)))
@@ -268,7 +272,7 @@ def _lines(data: Any, along: str) -> Iterator[tuple[str, Any]]:
 
 
 def _title(data: "DataArray", but: str = "") -> str:
-    """The settings that all lines share."""
+    """The settings that all lines share, in words, on two lines if they are long."""
     names = (str(name) for name in data.coords if name not in (but, "algorithm", "draw"))
     fixed = describe_point({name: data[name].item() for name in names if data[name].size == 1})
     title = ", ".join(filter(None, [fixed, _SIGNAL_NOTES.get(data.attrs.get("signal", ""))]))

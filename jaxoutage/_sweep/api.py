@@ -1,26 +1,33 @@
-"""The public sweep."""
+"""The public `sweep`: check the arguments into a plan, run it, and store the results."""
 
 import warnings
 from collections.abc import Sequence
 from contextlib import closing
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxoutage._files.atomic import PathLike
 from jaxoutage._model.beams import stream_counts
 from jaxoutage._model.channel import Channel
-from jaxoutage._numerics import checks
+from jaxoutage._numerics import checks, dispatch
 from jaxoutage._runtime import require_sound_backend
 from jaxoutage._sweep.planning import sources
-from jaxoutage._sweep.planning.competitors import Algorithms, checked_competitors, require_all_used
+from jaxoutage._sweep.planning.competitors import (
+    Algorithms,
+    Competitor,
+    checked_competitors,
+    require_all_used,
+)
 from jaxoutage._sweep.planning.grid import checked_grid
 from jaxoutage._sweep.planning.options import Options, checked_power, checked_weights
 from jaxoutage._sweep.planning.plan import Plan, differences
-from jaxoutage._sweep.running import capacity, runner
+from jaxoutage._sweep.running import capacity, recheck
 from jaxoutage._sweep.running.cluster import Cluster
+from jaxoutage._sweep.running.runner import Runner
 from jaxoutage._sweep.storing import reading, results
 
 if TYPE_CHECKING:
@@ -67,125 +74,154 @@ def sweep(
 ) -> "Dataset":
     """Design beams with each algorithm, at each point of a grid, on the same channel draws.
 
-    The goal is the most rate, or with `target_rate` the least power. A draw's result depends on the
-    seed and its index. `draws`, `chunk` and `devices` change at most the rounding. Needs the `full`
-    extra.
+    The goal is the most rate, or the least power if `target_rate` is given. A draw's result depends
+    only on the seed and the draw's index: `draws`, `chunk` and `devices` change at most its
+    rounding. Sweeps need the `full` extra.
+
+    The arguments from `eps` to `correlation` are the settings of the grid. Each is one number or a
+    list, and becomes a dimension of the result. One that is left out stays as `channel` has it.
 
     Args:
-        channel: your own draws, whose batch axes are flattened in C order. Without it they are
-            those of `random_channel(jax.random.key(seed), ...)`, and the sizes, `draws`, the noise
-            and the errors must be given.
-        eps: outage targets. This and the next six are each one number or a list, and become a
-            dimension of the result. One left out stays as `channel` has it. One ε for each user
-            is [K, 1], and a list of those [n, K, 1].
+        channel: your own draws, whose batch axes are flattened in C order. Without it, the draws
+            are those of `random_channel(jax.random.key(seed), ...)`. You must then give the sizes,
+            `draws`, a setting for the noise and a setting for the errors.
+        eps: the outage target. One for each user is [K, 1], and a list of those is [n, K, 1].
         target_rate: each stream's rate in bit/s/Hz, shaped like `eps`. "joint" is then
-            `minimize_power`, and the directions of the others go through `allocate_power`.
+            `minimize_power`. The other algorithms choose only the beams' directions, and
+            `allocate_power` gives those their least power.
         snr_db: ‖Ĥ‖² / noise_var of every serving link, in dB.
         noise_var: the noise power at every receive antenna, in place of `snr_db`.
         k_factor: ‖Ĥ‖² / E‖E‖² on every link, as a ratio, not in dB.
         error_var: the error variance of every link, in place of `k_factor`.
-        correlation: real ρ in [−1, 1]. Both error correlations become ρ^|p − q|. Each link keeps
-            its error power.
-        algorithms: names that `design_beams` takes, or your own functions: one, a list, or a dict
-            by label. `f(channel, eps)` gets one batch axis and `eps` as [K, d], and returns `Beams`
-            or a `Design`, whose beams are scored exactly. It also gets whichever of `rate`,
-            `streams`, `power_control`, `power`, `weights` and `key` it names and has not bound.
-            One that takes `rate` chooses its own powers. It need not be traceable.
-        signal: "estimated" or "true". By default the channel's, or "estimated" for random draws.
-        users, rx_antennas, tx_antennas, serving, path_loss_db, normalize: of random draws, as in
-            `random_channel`.
-        draws: how many random draws, or how many of `channel`'s, from the first.
+        correlation: a real ρ in [−1, 1]. Entry (p, q) of both error correlations becomes
+            ρ^|p − q|, and each link keeps its error power.
+        algorithms: names that `design_beams` takes, or your own functions. Give one, a list, or a
+            dict by label. A function `f(channel, eps)` gets a channel with one batch axis, and
+            `eps` as [K, d]. It returns `Beams` or a `Design`, whose beams are scored exactly. It
+            also gets each of `rate`, `streams`, `power_control`, `power`, `weights` and `key` that
+            its signature names and has not bound. If it takes `rate`, it chooses its own powers.
+            It may use any Python code, also code that JAX cannot trace.
+        signal: "estimated" or "true". The default is the channel's, and "estimated" for random
+            draws.
+        users, rx_antennas, tx_antennas, serving, path_loss_db, normalize: these describe random
+            draws, as in `random_channel`.
+        draws: the number of random draws, or how many of `channel`'s to use, from the first.
         seed: of the random draws and of the algorithms' random starts, in [0, 2³²).
         streams, method, terms, power_control, objective, weights, starts, rounds: as in
             `design_beams`. Each goes to those of `algorithms` that take it.
-        power: each transmitter's budget, one value or [L]; by default its number of streams. Our
-            algorithms without power control split it equally. With `target_rate`, a cap.
-        beams: whether to keep the beams.
+        power: each transmitter's budget, one value or [L]. The default is its number of streams.
+            Built-in algorithms without power control split it equally. With `target_rate`, it is
+            a cap instead.
+        beams: whether to keep the beams in the results.
         out: a .nc file to write. Finished chunks are kept beside it, so the same call resumes
-            after any interruption, and only reads the file once that is complete.
-        redo: algorithms whose finished chunks are discarded on resuming, such as one you mended.
-        chunk: the draws worked on at once, over all devices. The default fits in memory.
-        devices: those that share the draws. By default all, on all hosts of `jax.distributed`;
-            each host then makes the same call, and `out` is on a file system that they share.
-        progress: whether to show a bar with the time left.
+            after any interruption, and reads the file once that is complete. Before it uses the
+            stored results of a function, it recomputes a few of them to see that the function has
+            not changed.
+        redo: the labels of algorithms whose finished chunks are discarded on resuming, such as a
+            function that you have changed.
+        chunk: how many draws are worked on at once, over all devices. The default fits in memory.
+        devices: the devices that share the draws. The default is all of them, on all hosts of
+            `jax.distributed`. Each host then makes the same call, and `out` must be on a file
+            system that the hosts share.
+        progress: whether to show the progress and the time left.
 
     Returns:
-        A Dataset over (algorithm, the settings given, draw): `rate` [..., user, stream] and
-        `sum_rate` in bit/s/Hz, and `converged`. With `target_rate`, the rates give way to
-        `feasible`, `outage` [..., user, stream], and `total_power` and `power` [..., transmitter],
-        which are inf where not feasible. With `beams`, also the complex `tx`
-        [..., user, tx_antenna, stream] and `rx` [..., user, rx_antenna, stream].
+        An xarray Dataset over (algorithm, the settings given, draw). It holds `rate`
+        [..., user, stream] and `sum_rate` in bit/s/Hz, and `converged`. With `target_rate`, the two
+        rates are replaced by `feasible`, `outage` [..., user, stream], `total_power` and `power`
+        [..., transmitter]. The powers are infinite where a draw is not feasible. With `beams`, it
+        also holds the complex `tx` [..., user, tx_antenna, stream] and `rx`
+        [..., user, rx_antenna, stream].
 
     Raises:
-        ValueError: an argument is wrong, memory is too small, `out` holds something else, or a
-            function's beams have the wrong shape or pass the budget.
+        ValueError: an argument is wrong, the memory is too small, `out` holds something else, or a
+            function's beams have the wrong shape or exceed the budget.
         OSError: the disk is too small or full, or another sweep is writing `out`.
     """
     results.import_xarray(files=out is not None)
-    seed = sources.checked_seed(seed)
-    sizes = {"users": users, "rx_antennas": rx_antennas, "tx_antennas": tx_antennas}
-    links = {"serving": serving, "path_loss_db": path_loss_db, "normalize": normalize}
-    source = sources.checked_source(channel, seed, draws, signal, **sizes, **links)
-    # Only its sizes are read. A real channel might not fit, which is refused further on.
-    counts = stream_counts(cast(Channel, source.layout), streams)
-    options = Options(counts, method, terms, power_control, objective, starts, rounds).checked()
-    settings = {"eps": eps, "target_rate": target_rate, "correlation": correlation}
-    settings |= {"snr_db": snr_db, "noise_var": noise_var}
-    settings |= {"k_factor": k_factor, "error_var": error_var}
-    grid = checked_grid(settings, options.shape, is_random=channel is None)
-    sources.require_estimates(source, grid)
-    if target_rate is not None:
-        sources.require_noise(source, grid)
-    competitors = checked_competitors(algorithms, least_power=target_rate is not None)
-    require_all_used(competitors, options, target_rate is not None, weights, power)
-    factors = checked_weights(weights, options.shape)
-    budget = checked_power(power, len(source.layout.tx_antennas), target_rate is not None)
-    plan = Plan(source, competitors, grid, options, factors, budget, seed, bool(beams))
-    capacity.require_countable(plan)
+    with dispatch.own_settings():
+        seed, least_power = sources.checked_seed(seed), target_rate is not None
+        links: Any = {"users": users, "rx_antennas": rx_antennas, "tx_antennas": tx_antennas}
+        links |= {"serving": serving, "path_loss_db": path_loss_db, "normalize": normalize}
+        source = sources.checked_source(channel, seed, draws, signal, **links)
+        counts = stream_counts(source.shapes, streams)
+        options = Options(counts, method, terms, power_control, objective, starts, rounds).checked()
+        settings = {"eps": eps, "target_rate": target_rate, "snr_db": snr_db, "k_factor": k_factor}
+        settings |= {"noise_var": noise_var, "error_var": error_var, "correlation": correlation}
+        source.require(grid := checked_grid(settings, options.shape))
+        competitors = checked_competitors(algorithms, least_power)
+        require_all_used(competitors, options, least_power, weights, power)
+        factors = checked_weights(weights, options.shape)
+        budget = checked_power(power, source.shapes.transmitters, least_power)
+        plan = Plan(source, competitors, grid, options, factors, budget, seed, bool(beams))
     redone = (redo,) if isinstance(redo, str) else tuple(redo)
     for label in redone:
         checks.require_choice("redo", label, plan.coordinates["algorithm"])
 
     cluster = Cluster(devices)
     require_sound_backend(cluster.devices[0].platform)
-    _require_agreement(cluster, plan, {"file": bool(out), "chunk given": chunk is not None})
-    size = min(cluster.on_all(lambda: capacity.chunk_size(plan, cluster, chunk)))
-    run = partial(runner.run, plan, cluster, size, chunk is not None, progress)
-    if out is None:
-        dataset = _in_memory(plan, cluster, run)
-    else:
-        dataset = _on_disk(plan, cluster, run, out, redone)
-    _warn_of_missing(plan, dataset)
+    _require_same_call(cluster, plan, {"file": bool(out), "chunk given": chunk is not None})
+    runner = Runner(plan, cluster, chunk, progress)
+    # The kernels choose their widths by the default device while they are traced.
+    with jax.default_device(cluster.local_devices[0]):
+        dataset = _in_memory(runner) if out is None else _on_disk(runner, out, redone)
+    _warn_of_nan(plan, dataset)
     return dataset
 
 
-def _in_memory(plan: Plan, cluster: Cluster, run: Any) -> "Dataset":
-    cluster.on_all(lambda: capacity.require_memory(plan))
-    arrays = results.allocate(plan)
-    for piece in run([0] * len(plan.tasks)):
-        results.insert(plan, arrays, *piece)
-    return results.as_dataset(plan, arrays)
+def _in_memory(runner: Runner) -> "Dataset":
+    plan = runner.plan
+    runner.cluster.on_all(lambda: capacity.require_memory(plan))
+    runner.compile(plan.tasks)
+    recheck.require_same_on_all_hosts(runner)
+    outline = results.outline(plan)
+    arrays = {name: np.zeros(array.shape, array.dtype) for name, array in outline.items()}
+    runner.run([0] * len(plan.tasks), partial(results.insert, arrays))
+    return outline.copy(data=arrays)
 
 
-def _on_disk(
-    plan: Plan, cluster: Cluster, run: Any, out: PathLike, redo: Sequence[str]
-) -> "Dataset":
+def _on_disk(runner: Runner, out: PathLike, redo: Sequence[str]) -> "Dataset":
     from jaxoutage._sweep.storing.output import Output  # some builds of Python have no sqlite3
 
-    with Output(plan, out, redo) as output:
-        done = cluster.on_lead(output.open)
-        if done is not None:
-            with closing(run(done)) as pieces:
-                for piece in pieces:
-                    cluster.on_lead(output.save, *piece)
-            cluster.on_lead(output.finish)
+    plan, on_lead = runner.plan, runner.cluster.on_lead
+    with closing(Output(plan, out, redo)) as output:
+        done, release = on_lead(output.open)
+        is_upgraded = release != results.library_versions()["jaxoutage_version"]
+        # Stored results are checked for the user's functions. Those of a built-in algorithm are
+        # checked only if this release is about to add to the results of another.
+        stored = [task for task in plan.tasks if not done or done[task.number]]
+        checked = [t for t in stored if not t.competitor.is_built_in or (done and is_upgraded)]
+        unfinished = [task for task in plan.tasks if done and done[task.number] < plan.source.draws]
+        runner.compile(checked + unfinished)
+        recheck.require_same_on_all_hosts(runner)
+        for competitor in plan.competitors:
+            own = [task for task in checked if task.competitor is competitor]
+            if own and recheck.has_changed(runner, own, output.first_chunk, is_upgraded):
+                _report_change(competitor, out, bool(done), release if is_upgraded else None)
+        if done:
+            runner.run(done, partial(on_lead, output.save))
+            on_lead(output.finish)
     return reading.load_sweep(out)
 
 
-def _require_agreement(cluster: Cluster, plan: Plan, more: dict[str, Any]) -> None:
-    code = {f"the code of {label}": found["code"] for label, found in plan.functions.items()}
-    settings = plan.settings | code | results.library_versions() | more
-    lead, *others = cluster.on_all(lambda: settings)
+def _report_change(changed: Competitor, out: PathLike, can_redo: bool, release: str | None) -> None:
+    """Refuse to go on with a changed function. If an upgrade changed our own design, only warn."""
+    label = changed.label
+    cure = f"To discard those results alone, pass redo={label!r} (--redo {label}) once."
+    if not can_redo:
+        cure = "The file is finished, so redo cannot change it, but load_sweep still reads it."
+    found = f"{out} holds results of another version of the algorithm {label!r}"
+    if not (release and changed.is_ours):
+        raise ValueError(
+            f"{found}: it now gives other results on the same draws. Its code has changed, or "
+            f"something that it uses. {cure} To compute everything again, choose another output."
+        )
+    message = f"{found}, from jaxoutage {release}. They are kept. {cure}"
+    warnings.warn(message, RuntimeWarning, stacklevel=4)
+
+
+def _require_same_call(cluster: Cluster, plan: Plan, more: dict[str, Any]) -> None:
+    lead, *others = cluster.on_all(lambda: plan.settings | results.library_versions() | more)
     for host, other in enumerate(others, 1):
         if changes := differences(lead, other):
             raise ValueError(
@@ -194,10 +230,10 @@ def _require_agreement(cluster: Cluster, plan: Plan, more: dict[str, Any]) -> No
             )
 
 
-def _warn_of_missing(plan: Plan, dataset: "Dataset") -> None:
+def _warn_of_nan(plan: Plan, dataset: "Dataset") -> None:
     name, what = ("total_power", "power") if plan.is_least_power else ("sum_rate", "rate")
     missing = dict.fromkeys(plan.coordinates["algorithm"], 0)
-    for task in plan.tasks:
+    for task in plan.tasks:  # one task at a time, since the file may be larger than the memory
         missing[task.competitor.label] += np.isnan(dataset[name][task.position].values).sum()
     if total := sum(missing.values()):
         whose = ", ".join(f"{count} of {label}" for label, count in missing.items() if count)

@@ -1,4 +1,4 @@
-"""Means over draws with confidence intervals."""
+"""Means over a sweep's draws, with confidence intervals."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -14,48 +14,36 @@ if TYPE_CHECKING:
 def mean_interval(
     values: "DataArray", *, where: "DataArray | None" = None, confidence: float = 0.95
 ) -> "Dataset":
-    """The mean over `draw`, with Student's t interval.
+    """The mean over the `draw` dimension, with Student's t confidence interval.
 
-    The interval takes the draws to be independent, which neighbouring subcarriers or snapshots
-    are not. A NaN draw is never skipped: it makes its mean NaN. One draw has no interval.
+    The interval assumes independent draws, which neighbouring subcarriers or snapshots are not. A
+    draw that is NaN is never skipped: it makes its mean NaN. With one draw, the interval is NaN.
 
     Args:
-        values: real, with a `draw` dimension, such as a sweep's `sum_rate`.
+        values: a real DataArray with a `draw` dimension, such as a sweep's `sum_rate`.
         where: the draws that count, as booleans over some dimensions of `values`. For the draws
             that every algorithm solves, that is `results.feasible.all("algorithm")`.
         confidence: the probability that the interval covers the true mean.
 
     Returns:
-        `average`, `low`, `high` and `standard_error`, over the other dimensions of `values` and in
-        its units. With `where`, also the number of `draws` in each mean.
+        A Dataset of `average`, `low`, `high` and `standard_error`, which have the other dimensions
+        of `values` and its units. With `where`, it also holds the number of `draws` in each mean.
     """
     require_draws(values)
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must be between 0 and 1, such as 0.95, not {confidence}.")
     xarray, numbers = import_xarray(), values.astype(np.float64, copy=False)
-    counted = xarray.ones_like(values, bool)
-    if where is not None:
-        counted = counted & _checked_mask(where, values)
+    counted = xarray.ones_like(values, bool) & (where is None or _checked_mask(where, values))
     count = counted.sum("draw")
-
-    def total(terms: "DataArray") -> "DataArray":
-        return terms.where(counted, 0).sum("draw", skipna=False)
-
     with np.errstate(invalid="ignore", divide="ignore"):  # too few draws give NaN
-        average = total(numbers) / count
-        error = (total((numbers - average) ** 2) / (count * (count - 1))) ** 0.5
-        half_width = scipy.special.stdtrit(count - 1, (1 + confidence) / 2) * error
-    fields = {
-        "average": average,
-        "low": average - half_width,
-        "high": average + half_width,
-        "standard_error": error,
-    }
-    return xarray.Dataset(
-        {name: field.assign_attrs(values.attrs) for name, field in fields.items()}
-        | ({} if where is None else {"draws": count.drop_attrs()}),
-        attrs={"confidence": confidence, "draws": values.sizes["draw"]},
-    )
+        mean = numbers.where(counted, 0).sum("draw", skipna=False) / count
+        squares = ((numbers - mean) ** 2).where(counted, 0).sum("draw", skipna=False)
+        error = (squares / (count * (count - 1))) ** 0.5
+        margin = scipy.special.stdtrit(count - 1, (1 + confidence) / 2) * error
+    found = {"average": mean, "low": mean - margin, "high": mean + margin, "standard_error": error}
+    means = xarray.Dataset({name: x.assign_attrs(values.attrs) for name, x in found.items()})
+    means.attrs = {"confidence": confidence, "draws": values.sizes["draw"]}
+    return means if where is None else means.assign(draws=count.drop_attrs())
 
 
 def paired_difference(
@@ -67,10 +55,11 @@ def paired_difference(
 ) -> "Dataset":
     """How much each other algorithm gains over `baseline`, compared draw by draw.
 
-    Pairing cancels the luck of the draw, so this interval is the one that tells algorithms apart.
+    A good channel draw helps every algorithm, and taking differences cancels that. So this interval
+    is narrower than those of the separate means, and is the one to use to tell algorithms apart.
 
     Args:
-        values: with `algorithm` and `draw` dimensions, such as a sweep's `sum_rate`.
+        values: a DataArray with `algorithm` and `draw` dimensions, such as a sweep's `sum_rate`.
         baseline: the algorithm to subtract.
         where, confidence: as in `mean_interval`, whose fields are returned.
     """
@@ -91,20 +80,24 @@ def paired_difference(
 def mean_power(
     power: "DataArray", baseline: str | None = None, confidence: float = 0.95
 ) -> "Dataset":
-    """The mean power in dB, or the mean of the dB saved over `baseline`, on `solved_by_all`."""
+    """The mean power in dB, or the mean of the dB saved over `baseline`, with an interval.
+
+    Only the draws of `solved_by_all` count, since the others have infinite power.
+    """
     require_draws(power)
     where = (power < np.inf).drop_attrs()
     if "algorithm" in where.dims:
         where = where.transpose(..., "algorithm", "draw")
         where = where.copy(data=solved_by_all(where.values))
     if baseline is not None:
-        with np.errstate(invalid="ignore"):  # between draws that are not counted
+        with np.errstate(invalid="ignore"):  # inf − inf, in draws that are not counted
             saved = -decibels(power)
             means = paired_difference(saved, baseline, where=where, confidence=confidence)
         names = power.attrs | {"long_name": f"Power saved over {baseline}", "units": "dB"}
         return means.assign(average=means.average.assign_attrs(names))
     means = mean_interval(power, where=where, confidence=confidence).drop_vars("standard_error")
-    # To first order, since power has a long tail and its own interval often reaches below 0.
+    # The interval is converted to dB to first order. Power has a long tail, so the lower end of its
+    # own interval is often negative, and has no logarithm.
     level, half_width = decibels(means.average), 10 / np.log(10) * (means.high / means.average - 1)
     return means.assign(average=level, low=level - half_width, high=level + half_width)
 
@@ -116,16 +109,16 @@ def decibels(ratio: "DataArray") -> "DataArray":
 
 
 def solved_by_all(solved: np.ndarray) -> np.ndarray:
-    """Of the draws that each algorithm solves, [..., algorithm, draw], those that all solve.
+    """Narrow a mask [..., algorithm, draw] of solved draws to those that every algorithm solves.
 
-    An algorithm that solves none is left out of the comparison, which it would only empty.
+    An algorithm that solves no draw is ignored, since it would leave nothing to compare.
     """
     takes_part = solved.any(-1, keepdims=True)
     return solved & (solved | ~takes_part).all(-2, keepdims=True)
 
 
 def share_interval(flags: "DataArray", confidence: float = 0.95) -> "Dataset":
-    """`mean_interval` for booleans, with Clopper and Pearson's interval: t fails at 0 and 1."""
+    """The share of true flags, with Clopper and Pearson's interval, which also holds at 0 and 1."""
     means = mean_interval(flags, confidence=confidence)
     hits, draws, tail = flags.sum("draw"), flags.sizes["draw"], (1 - confidence) / 2
     return means.assign(
@@ -137,9 +130,8 @@ def share_interval(flags: "DataArray", confidence: float = 0.95) -> "Dataset":
 def require_draws(values: Any) -> None:
     is_array = isinstance(values, import_xarray().DataArray)
     if not is_array or not values.sizes.get("draw") or values.dtype.kind not in "biuf":
-        raise ValueError(
-            "values must be a real DataArray with a `draw` dimension, such as results.sum_rate."
-        )
+        rule = "a real DataArray with a `draw` dimension, such as results.sum_rate"
+        raise ValueError(f"values must be {rule}.")
 
 
 def _checked_mask(where: Any, values: "DataArray") -> "DataArray":
@@ -150,4 +142,4 @@ def _checked_mask(where: Any, values: "DataArray") -> "DataArray":
             f"where must be a DataArray of booleans over some of {values.dims}, such as "
             'results.feasible.all("algorithm"). Select from both alike.'
         )
-    return xarray.align(where, values, join="exact")[0]  # else a mismatch would drop draws
+    return xarray.align(where, values, join="exact")[0]  # by default, xarray would drop draws

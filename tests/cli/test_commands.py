@@ -189,7 +189,7 @@ def test_ctrl_c_says_how_to_go_on(run, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("jaxoutage._sweep.running.runner.run", interrupt)
+    monkeypatch.setattr("jaxoutage._sweep.running.runner.Runner.run", interrupt)
     assert "same command to resume" in run(f"{SWEEP} {RANDOM}", status=130)
 
 

@@ -14,6 +14,11 @@ def strongest(channel, eps):
     return jo.Beams(right.conj().swapaxes(-1, -2)[..., :1], left[..., :1])
 
 
+def weakest(channel, eps):
+    left, _, right = np.linalg.svd(np.asarray(channel.estimate)[:, [0, 1], [0, 1]])
+    return jo.Beams(right.conj().swapaxes(-1, -2)[..., 1:], left[..., 1:])
+
+
 def traceable_wrapper(channel, eps):
     return jo.max_sinr(channel)
 

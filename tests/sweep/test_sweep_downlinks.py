@@ -11,7 +11,8 @@ import xarray
 from small_sweep import LEAST_POWER_SAMPLE, beams_of
 
 import jaxoutage as jo
-from jaxoutage._sweep.running.stages import Draws
+from jaxoutage._sweep.running import program
+from jaxoutage._sweep.running.stages import Channels
 
 CELL = {"rx_antennas": 1, "tx_antennas": 2, "serving": [0, 0], "signal": "true", "normalize": False}
 RUN = {"draws": 8, "seed": 3, "beams": True, "progress": False}
@@ -32,15 +33,21 @@ def with_margin(channel, eps, rate):
     return jo.Beams(np.sqrt(power)[..., None, :] * beams.tx, beams.rx)
 
 
+BASELINES = {"zero_forcing": "zero_forcing", "inverse": inverse, "with_margin": with_margin}
+
+
 def sweep(**changes):
-    algorithms = {"joint": "joint", "zero_forcing": "zero_forcing"}
-    algorithms |= {"inverse": inverse, "with_margin": with_margin}
-    given = CELL | RUN | GRID | {"algorithms": algorithms, "power": CAP}
+    given = CELL | RUN | GRID | {"algorithms": {"joint": "joint"} | BASELINES, "power": CAP}
     return jo.sweep(**given | changes, devices=jax.devices()[:1])
 
 
 @functools.cache
 def computed():
+    return sweep(algorithms=BASELINES).squeeze(["noise_var", "eps"])
+
+
+@functools.cache
+def with_joint():
     return sweep().squeeze(["noise_var", "eps"])
 
 
@@ -71,8 +78,9 @@ def test_known_channels_give_the_closed_form_within_the_cap(results, name, margi
     np.testing.assert_array_equal(point.feasible, needed <= CAP)
 
 
-def test_feasible_means_that_simulation_meets_the_target():
-    results, samples = computed().sel(target_rate=1, error_var=0.02), 20_000
+@pytest.mark.parametrize("results", [computed, pytest.param(with_joint, marks=pytest.mark.slow)])
+def test_feasible_means_that_simulation_meets_the_target(results):
+    results, samples = results().sel(target_rate=1, error_var=0.02), 20_000
     key, channel = jax.random.key(0), channel_at(0.02)
     seen = jo.simulate_outage(key, channel, beams_of(results), 1, samples=samples).probability
     np.testing.assert_allclose(results.outage, seen, atol=4.5 * 0.5 / samples**0.5)
@@ -83,8 +91,10 @@ def test_feasible_means_that_simulation_meets_the_target():
     assert meets.any("draw").all() and not meets.all()
 
 
+@pytest.mark.slow
 def test_joint_needs_the_least_power():
-    power = computed().total_power
+    power = with_joint().total_power
+    xarray.testing.assert_allclose(stored().total_power, power, rtol=1e-3)
     joint = power.sel(algorithm="joint")
     assert (joint <= power * (1 + 1e-6)).all() and (joint < 0.9 * power[1]).any()
     np.testing.assert_allclose(power[1], power[2], rtol=1e-6)
@@ -99,10 +109,21 @@ def test_the_file_has_a_version_that_the_first_release_refuses(tmp_path, saved):
     )
     assert json.loads(results.settings)["serving"] == [0, 0]
     assert results.power.dims == ("algorithm", "target_rate", "error_var", "draw", "transmitter")
-    xarray.testing.assert_allclose(stored().total_power, results.total_power, rtol=1e-3)
+    xarray.testing.assert_allclose(stored().total_power[1:], results.total_power, rtol=1e-3)
     out = shutil.copy(LEAST_POWER_SAMPLE, tmp_path)
     with pytest.raises(ValueError, match="signal was true and is now estimated"):
         sweep(out=out, signal="estimated")
+    assert not saved
+
+
+def test_a_finished_version_2_file_is_read_unless_a_function_has_changed(tmp_path, saved):
+    out = shutil.copy(LEAST_POWER_SAMPLE, tmp_path)
+    xarray.testing.assert_identical(sweep(out=out).squeeze(["noise_var", "eps"]), stored())
+    changed = (
+        {"joint": "joint"} | BASELINES | {"inverse": lambda c, eps: with_margin(c, eps, 1)[::-1]}
+    )
+    with pytest.raises(ValueError, match="another version of the algorithm 'inverse'"):
+        sweep(out=out, algorithms=changed)
     assert not saved
 
 
@@ -113,10 +134,11 @@ def test_random_cells_are_those_of_random_channel(monkeypatch):
     class Seen(Exception):
         pass
 
-    def stop(*args, at=Draws.at):
+    def stop(*args, at=Channels.at):
         raise Seen(at(*args))
 
-    monkeypatch.setattr(Draws, "at", stop)
+    monkeypatch.setattr(Channels, "at", stop)
+    monkeypatch.setattr(program, "design_chunk", lambda channel, *_: channel)  # spare the compiling
     with pytest.raises(Seen) as seen:
         jo.sweep(**links, eps=0.1, seed=4, progress=False, devices=jax.devices()[:1])
     expected = jo.random_channel(jax.random.key(4), 3, **links)

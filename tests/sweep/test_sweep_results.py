@@ -1,18 +1,17 @@
-"""What a sweep computes, and what it refuses."""
+"""What a sweep computes."""
 
+import contextlib
 import json
-import sys
 
 import jax
 import numpy as np
 import pytest
 import xarray
+from own_methods import strongest, traceable_wrapper
 from small_sweep import SAMPLE, beams_of, channel_at, small, unbroken
 
 import jaxoutage as jo
-from jaxoutage._sweep.planning.competitors import checked_competitors
-from jaxoutage._sweep.planning.options import Options
-from jaxoutage._sweep.running import capacity, designs, runner
+from jaxoutage._sweep.running import designs
 
 
 def assert_rates_are_those_of_the_seeded_draws(results):
@@ -70,6 +69,7 @@ def test_new_values_do_not_recompile(monkeypatch):
     assert (rates.sel(eps=0.01, drop=True) < rates.sel(eps=0.3, drop=True)).all()
 
 
+@pytest.mark.slow
 def test_joint_takes_its_own_options_beside_a_baseline_that_has_none():
     options = {"power_control": True, "starts": 2, "rounds": 5}
     results = small(algorithms=["joint", "max_sinr"], **options)
@@ -77,16 +77,6 @@ def test_joint_takes_its_own_options_beside_a_baseline_that_has_none():
     gain = results.sum_rate.sel(algorithm="joint") - results.sum_rate.sel(algorithm="max_sinr")
     assert gain.min() > -1e-9 and gain.mean() > 0
     assert (abs(results.tx.sel(algorithm="joint")) ** 2).sum("tx_antenna").max() < 1 + 1e-12
-
-
-def test_options_go_only_to_the_algorithms_that_take_them():
-    options = Options((1, 1), "contour", 9, True, "max_min", 3, 4)
-    competitors = checked_competitors(["joint", "alternating", "wmmse"], least_power=False)
-    assert [options.limited_to(competitor.takes) for competitor in competitors] == [
-        options,
-        Options((1, 1), "contour", 9, rounds=4),
-        Options((1, 1), "contour", 9, power_control=True),
-    ]
 
 
 def test_own_draws_are_flattened_and_recalibrated():
@@ -119,73 +109,38 @@ def test_unequal_users_in_single_precision_with_a_series_that_warns_where_it_fai
     assert not results.converged.sel(k_factor=1e7).any()
 
 
-def test_progress_shows_the_time_left(capsys):
+def test_a_log_file_gets_whole_lines_of_progress(capsys):
     small(progress=True)
-    assert "240/240 designs" in (bar := capsys.readouterr().err)
-    assert "00:00 left" in bar
+    log = capsys.readouterr().err
+    assert "Sweep: 100%, 240/240 designs" in log.splitlines()[-1]
+    assert "\r" not in log and "?" not in log
 
 
-@pytest.mark.parametrize(
-    ("changes", "message"),
-    [
-        ({"eps": [0.1, 1]}, r"eps must be a probability.*eps\[1\] is 1"),
-        ({"k_factor": -3}, "k_factor must be positive"),
-        ({"snr_db": [0, np.nan]}, "snr_db must be a number"),
-        ({"snr_db": [0, 0]}, "each only once"),
-        ({"snr_db": []}, "one number or a list"),
-        ({"snr_db": None}, "needs snr_db"),
-        ({"correlation": 1.5}, "between -1 and 1"),
-        ({"algorithms": ["best"]}, "algorithm must be one of"),
-        ({"algorithms": None}, "algorithm must be one of"),
-        ({"starts": 3}, "starts applies only to joint"),
-        ({"streams": 3}, r"above min\(Nr, Nt\)"),
-        ({"draws": 0}, "draws must be at least 1"),
-        ({"draws": None}, "Random draws need draws"),
-        ({"seed": 2**32}, "seed must be below"),
-        ({"chunk": 0}, "chunk must be at least 1"),
-        ({"devices": 2}, "devices must list"),
-        ({"draws": 2**31}, r"draws must be at most .* TB"),
-        ({"draws": 2 * 10**9, "eps": np.linspace(0.1, 0.9, 99)}, r"would take .* TB.*out="),
-        ({"draws": 10**9, "chunk": 10**9}, "TB of memory.*smaller chunk"),
-        ({"users": 5000, "rx_antennas": 999, "tx_antennas": 999, "chunk": None}, "PB.*fewer users"),
-    ],
-)
-def test_a_bad_request_is_refused_before_any_work(changes, message, monkeypatch):
-    monkeypatch.setattr(designs, "design_beams", lambda *_, **__: pytest.fail("work began"))
-    with pytest.raises(ValueError, match=message):
-        small(**changes)
+@contextlib.contextmanager
+def debugging():
+    with (
+        jax.transfer_guard("disallow"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+        jax.debug_nans(True),
+        jax.debug_infs(True),
+    ):
+        yield
 
 
-def test_own_draws_refuse_sizes_and_more_draws_than_they_have():
-    with pytest.raises(ValueError, match="leave out users"):
-        small(channel_at(0, 1), users=2)
-    with pytest.raises(ValueError, match="has only 20"):
-        small(channel_at(0, 1), draws=21)
+@pytest.mark.parametrize("is_random", [True, False])
+def test_jaxs_debugging_settings_change_nothing(is_random, tmp_path):
+    channel, expected = None if is_random else channel_at(0, 1), unbroken()
+    algorithms = {"max_sinr": traceable_wrapper, "svd": "svd", "python": strongest}
+    with debugging():
+        for _ in range(2):  # the second call checks the stored results
+            results = small(channel, algorithms=algorithms, out=tmp_path / "results.nc")
+    np.testing.assert_allclose(results.rate, expected.rate[[0, 1, 1]], rtol=1e-9)
 
 
-def test_the_default_chunk_shrinks_to_fit_memory(monkeypatch):
-    sizes = []
-    monkeypatch.setattr(
-        "jaxoutage._sweep.running.runner.run", lambda *args: sizes.append(args[2]) or []
-    )
-    small(chunk=None, draws=10_000, beams=False)
-    small(chunk=None, draws=100_000, beams=False)
-    monkeypatch.setattr(capacity, "host_memory", lambda: 5e6)
-    small(chunk=None, draws=10_000, beams=False)
-    assert sizes[0] == sizes[1] > sizes[2] > 0
+def test_jaxs_debugging_settings_still_apply_to_the_users_function():
+    def careless(channel, eps):
+        return jo.Beams(channel.estimate[:, 0, :, :, :1] * channel.noise_var[0], 1)
 
-
-def test_a_small_job_compiles_one_program_at_a_time(monkeypatch):
-    threads = []
-    monkeypatch.setattr(runner.workers, "run_all", lambda *args: threads.append(args[2]))
-    monkeypatch.setattr(runner, "cores", lambda: 64)
-    for memory in (1e9, 5e9, np.inf):
-        monkeypatch.setattr(runner, "host_memory", lambda memory=memory: memory)
-        runner._compile([], "cpu", None)
-    assert threads == [1, 2, 4]
-
-
-def test_without_the_extra_a_sweep_says_what_to_install(monkeypatch):
-    monkeypatch.setitem(sys.modules, "xarray", None)
-    with pytest.raises(ImportError, match=r"jaxoutage\[full\]"):
-        small()
+    with jax.numpy_rank_promotion("raise"), pytest.raises(ValueError, match="rank_promotion"):
+        small(algorithms=careless)

@@ -1,4 +1,4 @@
-"""The algorithms of a comparison, ours and the user's, and which options reach each."""
+"""The algorithms of a comparison, built in or the user's own, and the arguments that each gets."""
 
 import functools
 import inspect
@@ -17,7 +17,7 @@ from jaxoutage._sweep.planning.options import Options, Targets
 Algorithm = str | Callable[..., Any]
 Algorithms = Algorithm | Sequence[Algorithm] | Mapping[str, Algorithm]
 
-# What a user's function gets if its signature names it.
+# A user's function gets each of these arguments if its signature names it.
 OFFERED = frozenset({"rate", "streams", "power_control", "power", "weights", "key"})
 
 _FOR_ALL = frozenset({"streams", "method", "terms", "key"})
@@ -26,7 +26,7 @@ _FOR_LEAST_POWER = _FOR_ALL | {"rate", "power", "starts", "rounds"}
 
 
 class Competitor(NamedTuple):
-    """One algorithm under its label, with the names of the arguments that it gets."""
+    """One algorithm, its label in the results, and the names of the arguments that it gets."""
 
     label: str
     algorithm: Algorithm
@@ -36,22 +36,23 @@ class Competitor(NamedTuple):
     def is_built_in(self) -> bool:
         return isinstance(self.algorithm, str)
 
+    @property
+    def is_ours(self) -> bool:
+        """Whether it is built in, or is one of our designs with some arguments bound."""
+        return self.is_built_in or _unwrapped(self.algorithm)[0] in (design_beams, minimize_power)
 
-def checked_competitors(algorithms: Algorithms, least_power: bool) -> tuple[Competitor, ...]:
-    """From a name or a function, a list of those, or a dict of them by label."""
-    if isinstance(algorithms, Mapping):
-        labelled = list(algorithms.items())
-    else:
-        is_list = isinstance(algorithms, Iterable) and not isinstance(algorithms, str)
-        listed: Any = algorithms if is_list else [algorithms]
-        labelled = [(_own_name(algorithm), algorithm) for algorithm in listed]
+
+def checked_competitors(algorithms: Any, least_power: bool) -> tuple[Competitor, ...]:
+    """The competitors for a name or a function, a list of those, or a dict of them by label."""
+    if isinstance(algorithms, str) or not isinstance(algorithms, Iterable):
+        algorithms = [algorithms]
+    is_dict = isinstance(algorithms, Mapping)
     competitors = []
-    for label, algorithm in labelled:
+    for label, algorithm in algorithms.items() if is_dict else ((_name(a), a) for a in algorithms):
         if callable(algorithm):
             takes = _taken_by_function(label, algorithm, least_power)
         else:
-            checks.require_choice("algorithm", algorithm, tuple(ALGORITHMS))
-            algorithm, takes = str(algorithm), _taken_by_name(algorithm, least_power)
+            takes, algorithm = _taken_by_name(algorithm, least_power), str(algorithm)
         if not isinstance(label, str) or not label or not label.isprintable():
             raise ValueError(f'Label each algorithm with text, as in {{"mine": f}}, not {label!r}.')
         competitors.append(Competitor(str(label), algorithm, takes))
@@ -62,22 +63,21 @@ def checked_competitors(algorithms: Algorithms, least_power: bool) -> tuple[Comp
 def require_all_used(
     competitors: Sequence[Competitor], options: Options, least_power: bool, weights: Any, power: Any
 ) -> None:
-    """Refuse an option that would reach none of the algorithms."""
-    given = [*options.changed(), *["weights"] * (weights is not None)]
-    ours = [c for c in competitors if c.is_built_in or _unwrapped(c.algorithm)[0] is design_beams]
-    for name in given:
+    """Refuse an option that would reach none of the algorithms, and so be silently ignored."""
+    used = _FOR_ALL.union(*(competitor.takes for competitor in competitors))
+    if not all(competitor.is_ours for competitor in competitors):
+        used |= {"power_control"}  # any function may choose its own powers
+    for name in [*options.changed(), *["weights"] * (weights is not None)]:
         if least_power and name in _FOR_MOST_RATE:
             raise ValueError(f"{name} does not apply when the goal is least power. Leave it out.")
-        # The sweep itself uses the method, and any function may choose its powers.
-        is_used = name in _FOR_ALL or (name == "power_control" and len(ours) < len(competitors))
-        if not is_used and not any(name in competitor.takes for competitor in competitors):
+        if name not in used:
             takers = [other for other in ALGORITHMS if name in _taken_by_name(other, least_power)]
             raise ValueError(
                 f"{name} applies only to {' and '.join(takers)}, not to "
                 f"{' or '.join(competitor.label for competitor in competitors)}. Leave it out, or "
                 "choose another algorithm."
             )
-    could_control = [c.label for c in ours if "power_control" in c.takes]
+    could_control = [c.label for c in competitors if c.is_ours and "power_control" in c.takes]
     if power is not None and could_control and not options.power_control:
         raise ValueError(
             f"power is a budget for the power control of {could_control[0]}: also pass "
@@ -86,52 +86,43 @@ def require_all_used(
 
 
 def arguments_for(competitor: Competitor, options: Options, targets: Targets) -> dict[str, Any]:
-    """The keyword arguments that it takes."""
-    offered = options._asdict() | targets._asdict()
-    offered["key"] = jax.random.wrap_key_data(targets.key_data)
+    """The keyword arguments with which to call the competitor, apart from `eps`."""
+    offered = options._asdict() | targets._asdict() | {"key": jax.random.key(targets.seed)}
     if len(set(options.streams)) == 1:
         offered["streams"] = options.streams[0]
     return {name: value for name, value in offered.items() if name in competitor.takes}
 
 
-def parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    """Those that are still free, after the channel's."""
+def free_parameters(function: Any) -> dict[str, inspect.Parameter]:
+    """The parameters that follow the channel's and that no `functools.partial` has bound."""
     try:
         found = list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):  # it is written in C
+    except (TypeError, ValueError):  # a function written in C may have no signature
         return {"args": inspect.Parameter("args", inspect.Parameter.VAR_POSITIONAL)}
-    bound = _unwrapped(function)[1]
-    return {
-        parameter.name: parameter
-        for position, parameter in enumerate(found)
-        if parameter.name not in bound and (position or parameter.kind == parameter.VAR_POSITIONAL)
-    }
+    later = [p for position, p in enumerate(found) if position or p.kind == p.VAR_POSITIONAL]
+    return {p.name: p for p in later if p.name not in _unwrapped(function)[1]}
 
 
 def _taken_by_name(name: str, least_power: bool) -> frozenset[str]:
-    if least_power and name == "joint":
-        return _FOR_LEAST_POWER
-    return _taken_by_design_beams(name, least_power)
+    taken = _taken_by_design_beams(name, least_power)
+    return _FOR_LEAST_POWER if least_power and name == "joint" else taken
 
 
 def _taken_by_design_beams(name: str, least_power: bool) -> frozenset[str]:
-    taken = _FOR_ALL | frozenset(ALGORITHMS[name].options)
+    checks.require_choice("algorithm", name, tuple(ALGORITHMS))
+    taken = _FOR_ALL.union(ALGORITHMS[name].options)
     if ALGORITHMS[name].is_baseline:
         taken -= {"rounds"}  # a limit that suits a design would stop a baseline far too soon
-    return taken - _FOR_MOST_RATE if least_power else taken
+    return taken - (_FOR_MOST_RATE if least_power else {"rate"})
 
 
 def _taken_by_function(label: Any, function: Any, least_power: bool) -> frozenset[str]:
-    inner, bound = _unwrapped(function)
-    free = parameters(function)
+    (inner, bound), free = _unwrapped(function), free_parameters(function)
     if not least_power and "rate" in free and free["rate"].default is inspect.Parameter.empty:
         raise ValueError(f"Algorithm {label!r} takes a rate, so give target_rate (--rate).")
+    taken = _FOR_LEAST_POWER if inner is minimize_power else OFFERED
     if inner is design_beams:
-        name = bound.get("algorithm", "joint")
-        checks.require_choice("algorithm", name, tuple(ALGORITHMS))
-        taken = _taken_by_design_beams(name, least_power)
-    else:
-        taken = _FOR_LEAST_POWER if inner is minimize_power else OFFERED
+        taken = _taken_by_design_beams(bound.get("algorithm", "joint"), least_power)
     return (taken if least_power else taken - {"rate"}).intersection(free)
 
 
@@ -143,8 +134,7 @@ def _unwrapped(function: Any) -> tuple[Any, dict[str, Any]]:
     return function, bound
 
 
-def _own_name(algorithm: Any) -> Any:
-    if not callable(algorithm):
-        return algorithm
+def _name(algorithm: Any) -> Any:
+    """The label of an algorithm that was given none."""
     inner = _unwrapped(algorithm)[0]
-    return getattr(inner, "__name__", type(inner).__name__)
+    return getattr(inner, "__name__", type(inner).__name__) if callable(inner) else inner

@@ -1,56 +1,49 @@
-"""The names and units of a sweep's settings and results."""
+"""The names and units of a sweep's settings and results, for files, plots and messages."""
 
-from typing import TYPE_CHECKING, Any
+import math
+from typing import Any
 
 from jaxoutage._sweep.planning.grid import SETTINGS
 
-if TYPE_CHECKING:
-    from xarray import DataArray
-
+# For each coordinate and result: its name, its units, and how one value reads in a legend.
+_NAMES = {
+    "algorithm": ("", "", "{}"),
+    "target_rate": ("Target rate", "bit/s/Hz", "{} bit/s/Hz"),
+    "snr_db": ("SNR", "dB", "SNR {} dB"),
+    "noise_var": ("Noise variance", "", "noise variance {}"),
+    "k_factor": ("K factor", "ratio", "K factor {}"),
+    "error_var": ("Error variance", "", "error variance {}"),
+    "correlation": ("Antenna correlation ρ", "", "ρ = {}"),
+    "eps": ("Outage target ε", "", "ε = {}"),
+    "rate": ("ε-outage rate", "bit/s/Hz"),
+    "sum_rate": ("Sum ε-outage rate", "bit/s/Hz"),
+    "total_power": ("Total transmit power", ""),
+    "power": ("Transmit power", ""),
+    "feasible": ("Whether every outage target is met", ""),
+    "outage": ("Outage probability at the target rate", ""),
+    "converged": ("Whether the design converged", ""),
+    "tx": ("Transmit beams", ""),
+    "rx": ("Receive beams", ""),
+}
 _COMPLEX = "Complex: with the netCDF4 library, open the file with auto_complex=True"
 
-ATTRIBUTES = {
-    "target_rate": {"long_name": "Target rate", "units": "bit/s/Hz"},
-    "snr_db": {"long_name": "SNR", "units": "dB"},
-    "noise_var": {"long_name": "Noise variance"},
-    "k_factor": {"long_name": "K factor", "units": "ratio"},
-    "error_var": {"long_name": "Error variance"},
-    "correlation": {"long_name": "Antenna correlation ρ"},
-    "eps": {"long_name": "Outage target ε"},
-    "rate": {"long_name": "ε-outage rate", "units": "bit/s/Hz"},
-    "sum_rate": {"long_name": "Sum ε-outage rate", "units": "bit/s/Hz"},
-    "total_power": {"long_name": "Total transmit power"},
-    "power": {"long_name": "Transmit power"},
-    "feasible": {"long_name": "Whether every outage target is met"},
-    "outage": {"long_name": "Outage probability at the target rate"},
-    "converged": {"long_name": "Whether the design settled"},
-    "tx": {"long_name": "Transmit beams", "comment": _COMPLEX},
-    "rx": {"long_name": "Receive beams", "comment": _COMPLEX},
-}
 
-_PHRASES = {
-    "algorithm": "{}",
-    "target_rate": "{} bit/s/Hz",
-    "snr_db": "SNR {} dB",
-    "noise_var": "noise variance {}",
-    "k_factor": "K factor {}",
-    "error_var": "error variance {}",
-    "correlation": "ρ = {}",
-    "eps": "ε = {}",
-}
+def attributes(name: str) -> dict[str, str]:
+    """The NetCDF attributes of a coordinate or a result."""
+    found = zip(("long_name", "units"), _NAMES.get(name, ()), strict=False)
+    return {n: x for n, x in [*found, ("comment", _COMPLEX * (name in ("tx", "rx")))] if x}
 
 
-def label(array: "DataArray") -> str:
-    """Such as "SNR (dB)"."""
+def label(array: Any) -> str:
+    """The axis label of a DataArray, such as "SNR (dB)"."""
     name, units = array.attrs.get("long_name", array.name), array.attrs.get("units")
     return f"{name} ({units})" if units else str(name)
 
 
 def describe_point(point: dict[str, Any]) -> str:
-    """Such as "joint, SNR 20 dB"."""
-    return ", ".join(
-        _PHRASES.get(name, name + " {}").format(short(value)) for name, value in point.items()
-    )
+    """Coordinates in words, such as "joint, SNR 20 dB"."""
+    phrases = {name: entry[2] for name, entry in _NAMES.items() if len(entry) > 2}
+    return ", ".join(phrases.get(n, n + " {}").format(short(x)) for n, x in point.items())
 
 
 def describe_signal(signal: str) -> str:
@@ -58,11 +51,17 @@ def describe_signal(signal: str) -> str:
 
 
 def short(value: Any) -> str:
-    """A coordinate, which is a number or already text."""
+    """A coordinate as text, with at most six digits if it is a number."""
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
+def format_bytes(size: float) -> str:
+    units = ("bytes", "kB", "MB", "GB", "TB", "PB")
+    power = min(int(math.log10(max(size, 1) * 1.001)) // 3, len(units) - 1)
+    return f"{size / 1000**power:.3g} {units[power]}"
+
+
 def swept_settings(data: Any) -> tuple[str, ...]:
-    """The settings that are dimensions of `data`, those with several values first."""
+    """The settings that are dimensions of xarray `data`. Those with several values come first."""
     present = (name for name in SETTINGS if name in data.dims)
     return tuple(sorted(present, key=lambda name: data.sizes[name] == 1))

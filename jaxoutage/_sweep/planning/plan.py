@@ -8,46 +8,45 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxoutage._design.public.least_power import require_noise
 from jaxoutage._numerics import checks
 from jaxoutage._sweep.planning.competitors import Competitor
-from jaxoutage._sweep.planning.fingerprints import Fingerprint, fingerprint
 from jaxoutage._sweep.planning.grid import Grid, labels
+from jaxoutage._sweep.planning.labels import format_bytes
 from jaxoutage._sweep.planning.options import Options, Targets
-from jaxoutage._sweep.planning.sources import Source
+from jaxoutage._sweep.planning.sources import Source, static_fields
 
 FORMAT_VERSION = 2
 
-# The settings that version 1 lacks, with what it meant. They are recorded only if they differ, so
-# a sweep that version 1 can describe is still a version 1 sweep.
+# The settings that format version 1 lacks, each with the value that version 1 implies. A setting is
+# recorded only if it has another value, so that older releases can read as many files as possible.
 _SINCE_VERSION_2 = {
     "signal": "estimated",
     "normalize": True,
     **dict.fromkeys(["serving", "path_loss_db", "weights", "power", "labelled"]),
     **dict.fromkeys(["target_rate", "noise_var", "error_var"]),
 }
+# Draws are numbered with 32-bit integers.
+_MOST_DRAWS = 2**31 - 1
+
+# One task's results for some draws: an array [draws, ...] for each of the plan's variables.
+Chunk = dict[str, np.ndarray]
 
 
 class Task(NamedTuple):
-    """One algorithm at one grid point, and its position in the results."""
+    """One algorithm at one grid point."""
 
+    number: int  # its index in `Plan.tasks`
+    position: tuple[int, ...]  # its index in the results
     competitor: Competitor
     point: dict[str, np.ndarray]
-    position: tuple[int, ...]
-
-
-class Variable(NamedTuple):
-    """One result: its type, and its dimensions after the grid's and `draw`."""
-
-    dtype: np.dtype
-    sizes: dict[str, int]
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Everything that decides a sweep's numbers, and nothing about how they are computed."""
+    """Everything that decides a sweep's numbers. It says nothing of chunks, devices or files."""
 
     source: Source
     competitors: tuple[Competitor, ...]
@@ -58,26 +57,35 @@ class Plan:
     seed: int
     keep_beams: bool
 
+    def __post_init__(self) -> None:
+        if self.is_least_power:
+            snr_db = self.grid.get("snr_db", 0)
+            checks.require("snr_db", snr_db, np.isfinite, "finite for a least power to exist")
+            require_noise(self.grid.get("noise_var", 1))
+        if self.source.draws > _MOST_DRAWS:
+            raise ValueError(
+                f"draws must be at most {_MOST_DRAWS:,}, not {self.source.draws:,}, whose results "
+                f"would take {format_bytes(self.result_bytes)}."
+            )
+
     @property
     def is_least_power(self) -> bool:
         return "target_rate" in self.grid
 
     @cached_property
     def coordinates(self) -> dict[str, tuple[Any, ...]]:
+        """The labels along each dimension that comes before `draw` in the results."""
         names = tuple(competitor.label for competitor in self.competitors)
         return {"algorithm": names} | {name: labels(values) for name, values in self.grid.items()}
 
-    @property
-    def shape(self) -> checks.Shape:
-        """The sizes of `coordinates`."""
-        return tuple(map(len, self.coordinates.values()))
-
     @cached_property
     def tasks(self) -> list[Task]:
+        """In the C order of the results. A journal stores each chunk under its task's number."""
+        positions = enumerate(np.ndindex(*map(len, self.coordinates.values())))
         values: Any = itertools.product(self.competitors, *self.grid.values())
         return [
-            Task(competitor, dict(zip(self.grid, point, strict=True)), position)
-            for position, (competitor, *point) in zip(np.ndindex(self.shape), values, strict=True)
+            Task(*place, competitor, dict(zip(self.grid, point, strict=True)))
+            for place, (competitor, *point) in zip(positions, values, strict=True)
         ]
 
     def targets(self, task: Task) -> Targets:
@@ -85,41 +93,40 @@ class Plan:
         return Targets.of(self.options, self.seed, eps, rate, self.weights, self.power)
 
     @property
-    def variables(self) -> dict[str, Variable]:
-        layout, real, flag = self.source.layout, checks.real_dtype(), np.dtype(bool)
-        user, stream = {"user": layout.users}, {"stream": max(self.options.streams)}
+    def variables(self) -> dict[str, tuple[np.dtype, dict[str, int]]]:
+        """Each result's type, and the sizes of its dimensions after the grid's and `draw`."""
+        estimate, real, flag = self.source.shapes.estimate, checks.real_dtype(), np.dtype(bool)
+        users, transmitters, nr, nt = estimate.shape
+        user, stream = {"user": users}, {"stream": max(self.options.streams)}
+        variables = {"rate": (real, user | stream), "sum_rate": (real, {})}
         if self.is_least_power:
-            variables = {
-                "total_power": Variable(real, {}),
-                "power": Variable(real, {"transmitter": len(layout.tx_antennas)}),
-                "feasible": Variable(flag, {}),
-                "outage": Variable(real, user | stream),
-            }
-        else:
-            variables = {"rate": Variable(real, user | stream), "sum_rate": Variable(real, {})}
-        variables["converged"] = Variable(flag, {})
+            variables = {"total_power": (real, {}), "power": (real, {"transmitter": transmitters})}
+            variables |= {"feasible": (flag, {}), "outage": (real, user | stream)}
+        variables["converged"] = (flag, {})
         if self.keep_beams:
-            for side, counts in (("tx", layout.tx_antennas), ("rx", layout.rx_antennas)):
-                sizes = user | {f"{side}_antenna": max(counts)} | stream
-                variables[side] = Variable(jnp.result_type(complex), sizes)
+            variables["tx"] = (estimate.dtype, user | {"tx_antenna": nt} | stream)
+            variables["rx"] = (estimate.dtype, user | {"rx_antenna": nr} | stream)
         return variables
 
     @property
     def result_bytes(self) -> int:
-        each = sum(v.dtype.itemsize * math.prod(v.sizes.values()) for v in self.variables.values())
-        return (each * math.prod(self.shape) + 8) * self.source.draws
+        """The size of all results, with 8 bytes for each entry of the `draw` coordinate."""
+        each = sum(t.itemsize * math.prod(sizes.values()) for t, sizes in self.variables.values())
+        return (each * math.prod(map(len, self.coordinates.values())) + 8) * self.source.draws
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        """The plan as JSON values. Runs give the same numbers if these and `functions` agree."""
-        labelled = {
-            competitor.label: competitor.algorithm if competitor.is_built_in else "a function"
-            for competitor in self.competitors
-            if competitor.algorithm != competitor.label
-        }
+        """The plan as JSON values. Of a user's function, they record only the label."""
+        channel, config = self.source.shapes, jax.config.values
+        renamed = [c for c in self.competitors if c.algorithm != c.label]
+        labelled = {c.label: c.algorithm if c.is_built_in else "a function" for c in renamed}
+        are_pairs = channel.serving == tuple(range(channel.transmitters))
+        # These two settings of JAX decide which numbers a seed gives.
+        unpartitioned = not config.get("jax_threefry_partitionable", True)
         settings = {
             **self.source.settings(),
-            **self.source.layout.settings(),
+            "users": channel.users,
+            **static_fields(channel) | ({"serving": None} if are_pairs else {}),
             "draws": self.source.draws,
             "seed": self.seed,
             "algorithms": self.coordinates["algorithm"],
@@ -130,37 +137,24 @@ class Plan:
             "power": self.power,
             "beams": self.keep_beams,
             "precision": checks.real_dtype().name,
-            "generator": _generator(),
+            "generator": config["jax_default_prng_impl"] + ", unpartitioned" * unpartitioned,
         }
         settings = json.loads(json.dumps(settings, default=np.ndarray.tolist))
         return {n: value for n, value in settings.items() if value != _SINCE_VERSION_2.get(n, ...)}
 
-    @cached_property
-    def functions(self) -> dict[str, Fingerprint]:
-        """The fingerprints of the user's functions. Ask before they run, which may change them."""
-        return {c.label: fingerprint(c.algorithm) for c in self.competitors if not c.is_built_in}
-
     @property
     def format_version(self) -> int:
+        """The oldest version that can describe this sweep."""
         is_new = self.settings.keys() & _SINCE_VERSION_2 or self.grid["eps"].ndim > 1
         return FORMAT_VERSION if is_new else 1
 
 
 def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> str:
-    """How two sets of settings differ, in words; empty if they do not."""
-    old, new = _SINCE_VERSION_2 | stored, _SINCE_VERSION_2 | wanted
-
-    def shown(value: Any) -> Any:
-        return "not set" if value is None else value
-
-    return "; ".join(
-        f"{name} was {shown(old.get(name))} and is now {shown(new.get(name))}"
-        for name in stored | wanted
-        if old.get(name) != new.get(name)
-    )
-
-
-def _generator() -> str:
-    """The JAX settings that decide which numbers a seed gives."""
-    suffix = "" if getattr(jax.config, "jax_threefry_partitionable", True) else ", unpartitioned"
-    return f"{jax.random.key_impl(jax.random.key(0))}{suffix}"
+    """How two sets of settings differ, in words. The text is empty if they do not."""
+    found = []
+    for name in stored | wanted:
+        values = [(_SINCE_VERSION_2 | given).get(name) for given in (stored, wanted)]
+        old, new = ("not set" if value is None else value for value in values)
+        if old != new:
+            found.append(f"{name} was {old} and is now {new}")
+    return "; ".join(found)

@@ -1,48 +1,44 @@
-"""How many draws go in a chunk, and the refusal of a sweep that cannot fit."""
+"""How many draws go in a chunk, and the refusal of a sweep that cannot fit in memory."""
 
-import errno
 import math
-import shutil
-from pathlib import Path
+from contextlib import suppress
+from typing import Any
+
+import jax
 
 from jaxoutage._design.searches.joint import STARTS
 from jaxoutage._model.channel import Channel
 from jaxoutage._numerics import checks
 from jaxoutage._runtime import host_memory
+from jaxoutage._sweep.planning.labels import format_bytes
 from jaxoutage._sweep.planning.plan import Plan
-from jaxoutage._sweep.planning.sources import ChannelSizes
 from jaxoutage._sweep.running.cluster import Cluster
 
-# The default chunk depends on the plan and the devices, never on how much memory is free just now,
-# so that a resumed run is cut into the same chunks as an unbroken one.
-_CPU_CHUNK_BYTES = 2**26
-_CPU_CHUNK_DRAWS = 1000
-_CPU_SHARERS = 4  # with more, each device would get too few draws to fill its vectors
-_ACCELERATOR_CHUNK_BYTES = 2**31
-_ACCELERATOR_CHUNK_DRAWS = 50_000
-
-_MOST_DRAWS = 2**31 - 1
+# The limits of a default chunk. They do not depend on how much memory is free at the moment, so a
+# resumed run is cut into the same chunks as one that was never stopped.
+_CPU_CHUNK_BYTES, _CPU_CHUNK_DRAWS = 2**26, 1000
+_ACCELERATOR_CHUNK_BYTES, _ACCELERATOR_CHUNK_DRAWS = 2**31, 50_000
+# A host's CPU devices split its limit, but at most this many ways. With less, each would get too
+# few draws to fill its vector units.
+_CPU_SHARERS = 4
 
 
 def chunk_size(plan: Plan, cluster: Cluster, chunk: int | None) -> int:
-    """The draws in each chunk: a multiple of the devices, and refused if they do not fit."""
-    devices, local = len(cluster.devices), len(cluster.local_devices)
-    may_race = any("starts" in c.takes or not c.is_built_in for c in plan.competitors)
-    starts = (plan.options.starts or STARTS) if may_race else 1
-    each = bytes_per_draw(plan.source.layout, max(plan.options.streams), starts)
-    limit, share = _device_memory(cluster), -(-plan.source.draws // devices)
+    """The number of draws in each chunk, which is a multiple of the number of devices."""
+    devices, channel = len(cluster.devices), plan.source.shapes
+    share = -(-plan.source.draws // devices)
     if chunk is not None:
         size = min(share, -(-checks.as_count("chunk", chunk) // devices))
     else:
-        most = min(default_draws(cluster.devices[0].platform, each, local), limit / (2 * each))
-        chunks = -(-share // max(1, int(most)))
+        has_starts = any("starts" in c.takes or not c.is_built_in for c in plan.competitors)
+        starts = (plan.options.starts or STARTS) if has_starts else 1
+        streams = max(plan.options.streams)
+        each = bytes_per_draw(channel, streams, starts, "correlation" in plan.grid)
+        most = default_draws(cluster.devices[0].platform, each, len(cluster.local_devices))
+        chunks = -(-share // max(1, int(min(most, _device_memory(cluster) / (2 * each)))))
         size = -(-share // chunks)  # equal chunks, so that the last is not mostly padding
-    if size * each > limit:
-        cure = "a smaller chunk" if size > 1 else "fewer users, antennas, streams or starts"
-        raise ValueError(
-            f"A chunk of {size * devices:,} draws needs about {format_bytes(size * each)} of "
-            f"memory on each device, which has {format_bytes(limit)}. Use {cure}."
-        )
+    # Only the channels are counted here. XLA counts the rest, once it has compiled the programs.
+    require_room(cluster, size * devices, size * _bytes(channel))
     return size * devices
 
 
@@ -50,17 +46,37 @@ def default_draws(platform: str, bytes_each: int, local_devices: int = 1) -> int
     """The most draws that one device of this platform gets in a chunk of the default size."""
     if platform != "cpu":
         return max(1, min(_ACCELERATOR_CHUNK_DRAWS, _ACCELERATOR_CHUNK_BYTES // bytes_each))
-    sharers = min(local_devices, _CPU_SHARERS)  # a host's CPU devices share its memory
+    sharers = min(local_devices, _CPU_SHARERS)
     return max(1, min(_CPU_CHUNK_DRAWS, _CPU_CHUNK_BYTES // (bytes_each * sharers)))
 
 
-def bytes_per_draw(sizes: Channel | ChannelSizes, streams: int = 1, starts: int = STARTS) -> int:
-    """An estimate, from above, of the working memory that one more draw in a chunk takes."""
-    users, antennas = len(sizes.rx_antennas), max(*sizes.rx_antennas, *sizes.tx_antennas)
-    links = users * max(users, len(sizes.tx_antennas)) * antennas**2
-    beams = 2 * users * antennas * streams
-    values = 600 + links * (12 + 4 * streams) + 40 * beams * starts
-    return values * 2 * checks.real_dtype().itemsize
+def bytes_per_draw(
+    channel: Channel, streams: int = 1, starts: int = STARTS, is_correlated: bool = False
+) -> int:
+    """A rough estimate of the working memory that one draw takes. `channel` is a single draw."""
+    users, transmitters, nr, nt = channel.estimate.shape
+    beams = users * streams * (nr + nt)
+    matrices = transmitters * nt**2 + users * nr**2  # a covariance at each end of the links
+    covariances = (users * streams) ** 3 // transmitters  # of the amplitudes that each stream hears
+    values = 600 + 8 * matrices * (1 + is_correlated) + starts * (40 * beams + 8 * covariances)
+    return 16 * _bytes(channel) + values * channel.estimate.dtype.itemsize
+
+
+def program_bytes(compiled: Any) -> int:
+    """The memory that XLA reserves on each device for a program's arguments, results and work."""
+    memory, parts = compiled.memory_analysis(), ("argument", "output", "temp")
+    return sum(getattr(memory, f"{part}_size_in_bytes", 0) for part in parts)
+
+
+def require_room(cluster: Cluster, draws: int, needed: int) -> None:
+    """Refuse a chunk of this many draws if the bytes `needed` on each device are not there."""
+    if needed > (limit := _device_memory(cluster)):
+        can_shrink = draws > len(cluster.devices)
+        cure = "a smaller chunk" if can_shrink else "fewer users, antennas, streams or starts"
+        raise ValueError(
+            f"A chunk of {draws:,} draws needs at least {format_bytes(needed)} of memory on each "
+            f"device, which has {format_bytes(limit)}. Use {cure}."
+        )
 
 
 def require_memory(plan: Plan) -> None:
@@ -72,33 +88,13 @@ def require_memory(plan: Plan) -> None:
         )
 
 
-def require_disk(plan: Plan, out: Path, saved: int) -> None:
-    """Refuse unless there is room for the chunks not yet `saved`, in bytes, and the final file."""
-    needed = plan.result_bytes + max(0, plan.result_bytes - saved)
-    if needed > (free := shutil.disk_usage(out.parent).free):
-        raise OSError(
-            errno.ENOSPC,
-            f"The results take {format_bytes(plan.result_bytes)}, and writing them to {out} needs "
-            f"{format_bytes(needed)} of free disk, but there is {format_bytes(free)}. Free some "
-            "space and run the same sweep again, or ask for less.",
-        )
-
-
-def require_countable(plan: Plan) -> None:
-    """Refuse more draws than 32-bit indices can tell apart."""
-    if plan.source.draws > _MOST_DRAWS:
-        raise ValueError(
-            f"draws must be at most {_MOST_DRAWS:,}, not {plan.source.draws:,}, whose results "
-            f"would take {format_bytes(plan.result_bytes)}."
-        )
-
-
-def format_bytes(size: float) -> str:
-    units = ("bytes", "kB", "MB", "GB", "TB", "PB")
-    power = min(int(math.log10(max(size, 1) * 1.001)) // 3, len(units) - 1)
-    return f"{size / 1000**power:.3g} {units[power]}"
+def _bytes(channel: Channel) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(channel))
 
 
 def _device_memory(cluster: Cluster) -> float:
-    statistics = cluster.local_devices[0].memory_stats() or {}
-    return statistics.get("bytes_limit") or host_memory() / len(cluster.local_devices)
+    """An accelerator's own memory, or else an equal share of the host's."""
+    with suppress(jax.errors.JaxRuntimeError):  # a device that can only be compiled for has none
+        if limit := (cluster.local_devices[0].memory_stats() or {}).get("bytes_limit"):
+            return limit
+    return host_memory() / len(cluster.local_devices)

@@ -1,5 +1,6 @@
-"""The devices that share a sweep, and agreement among the hosts that own them."""
+"""The devices that share a sweep, and the messages between the hosts that own them."""
 
+import functools
 import json
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,50 +9,67 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxoutage._numerics.dispatch import own_settings
+from jaxoutage._runtime import current_device
+
+# By default, XLA splits the tuning of a program's GPU kernels among all hosts. A host that finds
+# the program in its compilation cache does not tune, so the others would wait for it for ever.
+_SEVERAL_HOSTS = {"xla_gpu_shard_autotuning": False}
+
 
 class Cluster:
-    """Devices on one host or on all. The lead host alone touches files and shows progress.
+    """Some devices of this host, or the devices of all hosts.
 
-    Every host must make the same calls in the same order.
+    Only the lead host writes files and shows progress. Every host must call the same methods in
+    the same order, since each call may wait for the others.
     """
 
     def __init__(self, devices: Sequence[Any] | None) -> None:
-        self.devices = jax.devices() if devices is None else _checked(devices)
-        self.mesh = Mesh(np.array(self.devices), ("draw",))
+        if devices is None:
+            # `jax.default_device` may name a device of another kind than JAX's own default.
+            device = current_device()
+            devices = jax.devices() if device in jax.devices() else [device]
+        self.devices = _checked(devices)
         self.local_devices = [d for d in self.devices if d.process_index == jax.process_index()]
         self.spans_hosts = self.local_devices != self.devices
         self.is_lead = not self.spans_hosts or jax.process_index() == 0
+        self._by_draw = NamedSharding(Mesh(np.array(self.devices), "draw"), PartitionSpec("draw"))
         if self.spans_hosts and self.devices != jax.devices():
             raise ValueError("devices must all be on this host, or else be all of jax.devices().")
 
-    def shard(self, tree: Any) -> Any:
-        """Split the first axis of arrays that every host has in full."""
-        return self._place(tree, PartitionSpec("draw"))
+    def program(self, function: Callable[..., Any], *static: Any) -> Any:
+        """`function(per_draw, shared, *static)`, jitted as a function of its first two arguments.
 
-    def replicate(self, tree: Any) -> Any:
-        return self._place(tree, PartitionSpec())
+        Each device gets its own rows of `per_draw`, and all of `shared`. The devices do not
+        communicate, so each runs its loops only for as long as its own draws need.
+        """
+        return _program(function, static, self._by_draw, self.spans_hosts)
+
+    @own_settings()
+    def shard(self, tree: Any) -> Any:
+        """Split among the devices the first axis of arrays that every host has in full."""
+        return jax.tree.map(
+            lambda x: jax.make_array_from_callback(x.shape, self._by_draw, x.__getitem__),
+            jax.tree.map(np.asarray, tree),
+        )
 
     def gather(self, tree: Any) -> Any:
-        """Sharded arrays in full, as NumPy arrays on every host."""
+        """The reverse of `shard`: every host gets the whole arrays, in NumPy."""
         if self.spans_hosts:
-            everywhere = NamedSharding(self.mesh, PartitionSpec())
-            tree = jax.jit(_same, out_shardings=everywhere)(jax.block_until_ready(tree))
+            everywhere = NamedSharding(self._by_draw.mesh, PartitionSpec())
+            copy = jax.jit(_same, out_shardings=everywhere, compiler_options=_SEVERAL_HOSTS)
+            tree = copy(jax.block_until_ready(tree))
         return jax.device_get(tree)
 
-    def local_part(self, tree: Any) -> tuple[np.ndarray, Any]:
-        """Which rows of sharded arrays this host's devices hold, and those rows in NumPy."""
-
-        def joined(array: jax.Array) -> np.ndarray:
-            shards = sorted(array.addressable_shards, key=lambda shard: shard.index[0].start or 0)
-            return np.concatenate([np.asarray(shard.data) for shard in shards])
-
-        rows = self.shard(np.arange(len(jax.tree.leaves(tree)[0]), dtype=np.int32))
-        return joined(rows), jax.tree.map(joined, tree)
+    def hosts_of_rows(self, rows: int) -> np.ndarray:
+        """For each row of a sharded array, the number of the host that holds it."""
+        return np.repeat([d.process_index for d in self.devices], rows // len(self.devices))
 
     def on_all(self, action: Callable[[], Any]) -> list[Any]:
-        """Each host's result of `action`, a JSON value, with the lead's first.
+        """Call `action` on every host, and return all their results, the lead host's first.
 
-        If one host refuses, all raise, so that none is left waiting.
+        A result must be a JSON value. If `action` raises on one host, every host raises, so that
+        none is left waiting.
         """
         if not self.spans_hosts:
             return [action()]
@@ -68,31 +86,35 @@ class Cluster:
         return [reply["value"] for reply in replies]
 
     def on_lead(self, action: Callable[..., Any], *args: Any) -> Any:
-        """`action(*args)`, run on the lead host only, and known to all."""
+        """Call `action(*args)` on the lead host alone, and return its result on every host."""
         return self.on_all(lambda: action(*args) if self.is_lead else None)[0]
 
     def _exchange(self, value: Any) -> list[Any]:
-        """Every host's `value`. Collectives carry only arrays of one shape, hence the padding.
+        """Every host's `value`, sent as JSON text that is padded to a common length.
 
         JAX's `process_allgather` would need every host to have the same number of devices.
         """
+        first_rows = np.unique(self.hosts_of_rows(len(self.devices)), return_index=True)[1]
 
-        def from_each_host(row: Any) -> list[np.ndarray]:
-            rows = self.gather(self.shard(np.broadcast_to(row, (len(self.devices), len(row)))))
-            by_host = dict(zip((d.process_index for d in self.devices), rows, strict=True))
-            return [by_host[host] for host in sorted(by_host)]
+        def from_each_host(row: np.ndarray) -> np.ndarray:
+            return self.gather(self.shard(np.tile(row, (len(self.devices), 1))))[first_rows]
 
         text = json.dumps(value).encode()
-        longest = int(np.max(from_each_host(np.array([len(text)], np.int32))))
+        longest = from_each_host(np.array([len(text)], np.int32)).max()
         rows = from_each_host(np.frombuffer(text.ljust(longest), np.uint8))
         return [json.loads(row.tobytes()) for row in rows]
 
-    def _place(self, tree: Any, spec: PartitionSpec) -> Any:
-        sharding = NamedSharding(self.mesh, spec)
-        return jax.tree.map(
-            lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__),
-            jax.tree.map(np.asarray, tree),
-        )
+
+@functools.lru_cache(maxsize=64)
+def _program(function: Any, static: Any, by_draw: NamedSharding, spans_hosts: bool) -> Any:
+    """It is cached so that a later sweep of the same sizes traces and compiles nothing."""
+    mesh, specs = by_draw.mesh, (by_draw.spec, PartitionSpec())
+    bound = functools.wraps(function)(lambda *arrays: function(*arrays, *static))
+    return jax.jit(
+        jax.shard_map(bound, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False),
+        in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs),
+        compiler_options=_SEVERAL_HOSTS if spans_hosts else None,
+    )
 
 
 def _checked(devices: Any) -> list[Any]:

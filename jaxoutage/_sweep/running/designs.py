@@ -1,4 +1,4 @@
-"""One algorithm's `Design` for a comparison's targets, and the exact score of anyone's beams."""
+"""The `Design` of a built-in algorithm in a comparison, and the exact score of any given beams."""
 
 import dataclasses
 from typing import Any
@@ -17,14 +17,14 @@ from jaxoutage._outage.functions import outage_probability, outage_rate
 from jaxoutage._sweep.planning.competitors import Competitor, arguments_for
 from jaxoutage._sweep.planning.options import Options, Targets
 
-# The share by which beams from elsewhere may pass a budget or a cap: a solver's tolerance.
+# A user's beams may exceed a budget or a cap by this share, which allows for a solver's tolerance.
 SLACK = 1e-4
 
 
 def built_in(
     competitor: Competitor, channel: Channel, options: Options, targets: Targets
 ) -> Design:
-    """The design of one of our algorithms."""
+    """A built-in algorithm's design, for the most rate or, with a target rate, the least power."""
     arguments = arguments_for(competitor, options, targets)
     if "rate" in arguments:
         return minimize_power(channel, eps=targets.eps, **arguments)
@@ -42,9 +42,11 @@ def judged(
     targets: Targets,
     allocate: bool = False,
 ) -> Design:
-    """The beams' exact ε-outage rates; or with a target rate their outages, and if those meet ε.
+    """Score beams exactly, whoever made them.
 
-    With `allocate`, only their directions count, and they get the least power that meets ε.
+    Without a target rate, the score is their ε-outage rates. With one, it is their outages at that
+    rate, and whether those meet ε within the caps. With `allocate` too, only the beams' directions
+    count, and they are given the least power that meets ε.
     """
     how: dict[str, Any] = {"method": options.method, "terms": options.terms}
     if allocate:
@@ -57,7 +59,7 @@ def judged(
     power = by_transmitter(channel, stream_power(beams))
     if targets.rate is None:
         rates = xp.asarray(outage_rate(channel, beams, targets.eps, **how))
-        # Just below, since the outage of a known link jumps from 0 to 1 at its rate.
+        # The outage is taken just below each rate, since a known link's jumps from 0 to 1 there.
         below = xp.nan_to_num(rates) * (1 - 64 * np.finfo(rates.dtype).eps)
         outage = xp.where(xp.isnan(rates), np.nan, outage_probability(channel, beams, below, **how))
         feasible = xp.ones(outage.shape[:-2], bool)
@@ -87,16 +89,16 @@ def judged(
 
 
 def stream_power(beams: Beams) -> Any:
-    """[..., K, d]."""
+    """Each stream's transmit power, [..., K, d]."""
     return abs2(host.namespace(beams).asarray(beams.tx)).sum(-2)
 
 
 def by_transmitter(channel: Channel, per_stream: Any) -> Any:
-    """[..., K, d] summed over the streams that each transmitter sends, [..., L]."""
+    """Sum values [..., K, d] over the streams that each transmitter sends, to give [..., L]."""
     serves = np.array(channel.serving)[:, None] == np.arange(channel.transmitters)
     return (per_stream.sum(-1)[..., None] * serves).sum(-2)
 
 
 def default_budget(channel: Channel, options: Options) -> np.ndarray:
-    """[L], the number of streams that each transmitter sends."""
+    """Each transmitter's budget [L] if none is given, which is 1 for each stream that it sends."""
     return np.array(Layout.of(channel, options.streams).streams_sent, checks.real_dtype())

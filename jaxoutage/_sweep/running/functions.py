@@ -1,142 +1,128 @@
-"""Calling a user's function, and the checks that keep its comparison fair."""
+"""Call a user's function, and make the checks that keep its comparison fair."""
 
 import inspect
 import traceback
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.extend
-import jax.numpy as jnp
 import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxoutage._design.result import Design
 from jaxoutage._model import padding
 from jaxoutage._model.beams import Beams
 from jaxoutage._model.channel import Channel
 from jaxoutage._numerics import checks, host
-from jaxoutage._sweep.planning.competitors import OFFERED, Competitor, arguments_for, parameters
-from jaxoutage._sweep.planning.fingerprints import fingerprint
+from jaxoutage._sweep.planning import competitors
+from jaxoutage._sweep.planning.competitors import Competitor
 from jaxoutage._sweep.planning.options import Options, Targets
 from jaxoutage._sweep.running import designs
 
-_NOTE = "This was raised by the algorithm"
-# A trace unrolls a Python loop over the draws, which then takes far longer to compile than to run.
+_RAISED_BY = "This was raised by the algorithm"
+# Tracing unrolls a Python loop over the draws, which then takes far longer to compile than to run.
+# A function whose trace has more operations than this is called from Python.
 _MOST_TRACED_STEPS = 3000
 
-# Beams [n, ...], and whether the function says that each draw converged.
+# A function's beams [n, ...], and whether it says that each draw converged [n].
 Proposal = tuple[Beams, Any]
 
 
-def propose(
-    competitor: Competitor, channel: Channel, options: Options, targets: Targets
-) -> Proposal:
-    """What the function makes of a channel with one batch axis."""
+def propose(which: Competitor, channel: Channel, options: Options, targets: Targets) -> Proposal:
+    """Call the function on a channel with one batch axis, and check the form of its answer."""
     try:
-        found = _call(competitor, channel, options, targets)
+        found = _call(which, channel, options, targets)
     except Exception as error:
         if not _is_refusal_of_nan(error):
-            error.add_note(f"{_NOTE} {competitor.label!r}.")
+            error.add_note(f"{_RAISED_BY} {which.label!r}.")
             raise
-        if len(channel) > 1:  # only one draw at a time tells which of them failed
+        if len(channel) > 1:  # call it on one draw at a time, so that NaN spoils no other draw
             draws = (channel[n : n + 1] for n in range(len(channel)))
-            parts = [propose(competitor, draw, options, targets) for draw in draws]
-            return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
+            parts = [propose(which, draw, options, targets) for draw in draws]
+            return jax.tree.map(lambda *rows: np.concatenate(rows), *jax.device_get(parts))
         found = tuple(np.full(shape, np.nan) for shape in _shapes(channel, options))
-    return _checked(competitor.label, found, _shapes(channel, options))
+    return _checked(which.label, found, _shapes(channel, options))
 
 
-def propose_traced(
-    channel: Channel, targets: Targets, competitor: Competitor, options: Options
-) -> Proposal:
-    """`propose` under a trace. It raises unless compiling the function is right and worthwhile."""
+def propose_traced(which: Competitor, channel: Channel, options: Options, targets: Targets) -> Any:
+    """`propose` under a trace. It raises unless compiling the function is right and worthwhile.
 
-    def traced() -> Any:
-        fresh = jax.jit(lambda channel, targets: propose(competitor, channel, options, targets))
-        return fresh, fresh.trace(channel, targets).jaxpr
-
-    jitted, first = traced()
-    # Compiling would repeat in every chunk what came from Python: NumPy's random numbers, say, or
-    # the beams of an `except` that caught JAX's refusal to trace.
-    if (
-        len(first.eqns) > _MOST_TRACED_STEPS
-        or not _uses_channel(first.jaxpr, len(jax.tree.leaves(channel)))
-        or _constants(first) != _constants(traced()[1])
-    ):
-        raise TypeError(f"{competitor.label} is better run from Python.")
+    A compiled program repeats, in every chunk, whatever came from Python while it was traced. That
+    is wrong for NumPy's random numbers, which show as a difference between two traces. It is also
+    wrong for an `except` that caught JAX's refusal to trace, whose beams ignore the channel.
+    """
+    jitted, again = (jax.jit(lambda c, t: propose(which, c, options, t)) for _ in range(2))
+    first = jitted.trace(channel, targets).jaxpr
+    _, tx_uses = dce_jaxpr(first.jaxpr, [True, False, False])  # of the outputs tx, rx and converged
+    if len(first.eqns) > _MOST_TRACED_STEPS or not any(tx_uses[: len(jax.tree.leaves(channel))]):
+        raise TypeError(f"{which.label} is better run from Python.")
+    if _constants(first) != _constants(again.trace(channel, targets).jaxpr):
+        raise TypeError(f"{which.label} gives another program each time that it is traced.")
     return jitted(channel, targets)
 
 
 def blank(channel: Channel, options: Options) -> Proposal:
-    """Silent beams for every draw, in NumPy arrays."""
+    """A proposal of the right shapes that is all zeros, in NumPy arrays."""
     sides = (np.zeros(shape, channel.estimate.dtype) for shape in _shapes(channel, options))
     return Beams._unchecked(*sides), np.zeros(len(channel), bool)
 
 
 def require_fair(
-    label: str, stream_power: Any, channel: Channel, options: Options, targets: Targets, first: int
+    label: str, spent: Any, channel: Channel, options: Options, targets: Targets, draws: Sequence
 ) -> None:
-    """Refuse more streams or power than the others may use. Draws are numbered from `first`."""
-    spent = np.asarray(stream_power)
+    """Refuse beams with more streams or more power than the other algorithms may use.
+
+    `spent` [n, K, d] is the power of each stream, in the draws whose numbers are `draws`.
+    """
     spent = np.where(np.isfinite(spent).all((1, 2), keepdims=True), spent, 0)
-    for draw, user, _ in np.argwhere((spent > 0) & ~padding.mask(options.streams))[:1]:
+    for row, user, _ in np.argwhere((spent > 0) & ~padding.mask(options.streams))[:1]:
         raise ValueError(
             f"Algorithm {label!r} sends user {user} more than its {options.streams[user]} streams "
-            f"in draw {first + draw}. Leave its other columns zero, or raise streams."
+            f"in draw {draws[row]}. Leave its other columns zero, or raise streams."
         )
     if targets.rate is not None:
-        return  # a cap that is broken makes the draw infeasible
+        return  # in a least-power sweep, a broken cap only makes that draw infeasible
     used = designs.by_transmitter(channel, spent)
     budget = designs.default_budget(channel, options) if targets.power is None else targets.power
-    for draw, sender in np.argwhere(used > budget * (1 + designs.SLACK))[:1]:
+    for row, sender in np.argwhere(used > budget * (1 + designs.SLACK))[:1]:
         raise ValueError(
-            f"Algorithm {label!r} gives transmitter {sender} the power {used[draw, sender]:.6g} in "
-            f"draw {first + draw}, above its budget of {budget[sender]:.6g}. Scale its beams down, "
+            f"Algorithm {label!r} gives transmitter {sender} the power {used[row, sender]:.6g} in "
+            f"draw {draws[row]}, above its budget of {budget[sender]:.6g}. Scale its beams down, "
             "or raise the budget of all algorithms with power."
         )
 
 
 def is_from_function(error: BaseException) -> bool:
-    return any(note.startswith(_NOTE) for note in getattr(error, "__notes__", ()))
+    """Whether a user's function raised the error, so that its author needs the traceback."""
+    return any(note.startswith(_RAISED_BY) for note in getattr(error, "__notes__", ()))
 
 
-def _call(competitor: Competitor, channel: Channel, options: Options, targets: Targets) -> Any:
-    function: Any = competitor.algorithm
-    free = parameters(function)
-    if targets.rate is not None and "rate" not in competitor.takes:
-        targets = targets._replace(power=None)  # caps are no budget, and only directions count
-    targets = jax.tree.map(jnp.asarray, targets)
-    keywords = {
-        name: value
-        for name, value in arguments_for(competitor, options, targets).items()
-        if value is not None or free[name].default is inspect.Parameter.empty
-    }
-    # eps goes by its name, or else second, unless an option is there, as in `max_sinr`.
+def _call(which: Competitor, channel: Channel, options: Options, targets: Targets) -> Any:
+    function: Any = which.algorithm
+    free = competitors.free_parameters(function)
+    if targets.rate is not None and "rate" not in which.takes:
+        targets = targets._replace(power=None)  # the caps are not a budget for choosing directions
+    offered = competitors.arguments_for(which, options, targets).items()
+    # Where the sweep has no value, the function keeps its own default.
+    keywords = {n: x for n, x in offered if x is not None or free[n].default is free[n].empty}
+    # eps is passed by name if possible, and otherwise as the second argument. A function whose
+    # second argument is an option, such as `max_sinr(channel, streams)`, does not get it.
     second = next(iter(free.values()), None)
     if "eps" in free and free["eps"].kind != inspect.Parameter.POSITIONAL_ONLY:
         return function(channel, eps=targets.eps, **keywords)
-    if second is None or second.name in OFFERED or second.kind >= second.KEYWORD_ONLY:
+    if second is None or second.name in competitors.OFFERED or second.kind >= second.KEYWORD_ONLY:
         return function(channel, **keywords)
     return function(channel, targets.eps, **keywords)
 
 
-def _uses_channel(jaxpr: Any, leaves: int) -> bool:
-    """Whether the first result depends on the first `leaves` arguments."""
-    reached = set(map(id, jaxpr.invars[:leaves]))
-    for step in jaxpr.eqns:
-        if not reached.isdisjoint(map(id, step.invars)):
-            reached.update(map(id, step.outvars))
-    return id(jaxpr.outvars[0]) in reached
-
-
-def _constants(closed: Any) -> str:
-    """A digest of the numbers that a trace has fixed."""
+def _constants(closed: Any) -> list[bytes]:
+    """The numbers that a trace has fixed."""
     operands = (operand for step in closed.eqns for operand in step.invars)
-    literals = [x.val for x in operands if isinstance(x, jax.extend.core.Literal)]
-    return fingerprint(tuple(map(_as_array, [*closed.consts, *literals])))["code"]
-
-
-def _as_array(constant: Any) -> Any:
-    return constant if isinstance(constant, jax.Array) else np.asarray(constant)
+    found = [*closed.consts, *(x.val for x in operands if isinstance(x, jax.extend.core.Literal))]
+    with jax.core.eval_context():
+        plain = [jax.random.key_data(x) if "key" in str(jax.typeof(x)) else x for x in found]
+    return [np.asarray(x).tobytes() for x in jax.device_get(plain)]
 
 
 def _is_refusal_of_nan(error: Exception) -> bool:
@@ -146,6 +132,7 @@ def _is_refusal_of_nan(error: Exception) -> bool:
 
 
 def _shapes(channel: Channel, options: Options) -> list[checks.Shape]:
+    """The shapes that the transmit and the receive beams must have."""
     draws, users, _, nr, nt = channel.estimate.shape
     return [(draws, users, antennas, max(options.streams)) for antennas in (nt, nr)]
 

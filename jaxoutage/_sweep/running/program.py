@@ -1,15 +1,13 @@
-"""The compiled steps of a chunk: a grid point applied to the draws, a design, and a score.
+"""The compiled steps of a chunk: apply a grid point to the draws, design beams, and score them.
 
-Grid values are traced, so that the whole grid shares each program.
+Each step is a function for `Cluster.program`. The grid's values are traced arguments, so one
+compiled program serves the whole grid.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
 
 from jaxoutage._design.result import Design
 from jaxoutage._model import padding
@@ -19,64 +17,37 @@ from jaxoutage._sweep.planning.competitors import Competitor
 from jaxoutage._sweep.planning.grid import RELATIVE
 from jaxoutage._sweep.planning.options import Options, Targets
 from jaxoutage._sweep.running import designs
-from jaxoutage._sweep.running.functions import Proposal
 
 
-def sharded(function: Callable[..., Any]) -> Any:
-    """`function(per_draw, shared, *static)` under `jit`, as `(per_draw, shared, static, mesh)`.
-
-    Each device runs its own loops for as long as its own draws need, with no communication.
-    """
-
-    def on_devices(per_draw: Any, shared: Any, static: tuple[Any, ...], mesh: Mesh) -> Any:
-        draws = PartitionSpec(*mesh.axis_names)
-        return jax.shard_map(
-            lambda *arrays: function(*arrays, *static),
-            mesh=mesh,
-            in_specs=(draws, PartitionSpec()),
-            out_specs=draws,
-            check_vma=False,
-        )(per_draw, shared)
-
-    on_devices.__name__ = function.__name__
-    return jax.jit(on_devices, static_argnums=(2, 3))
-
-
-@sharded
 def at_point(channel: Channel, point: dict[str, Array], is_random: bool) -> Channel:
-    """The channel with the settings that `point` has, and its own otherwise."""
+    """The channel with the settings of `point`. It keeps its own values for all others."""
     if "correlation" in point:
         channel = _with_correlation(channel, point["correlation"])
     variances: dict[str, Any] = {name: point[name] for name in RELATIVE if name in point}
-    if is_random:  # drawn at 0 dB and K factor 1, by definitions that allow for loss and fading
-        variances = {
-            "noise_var": channel.noise_var * 10 ** (-point.get("snr_db", 0) / 10),
-            "error_var": channel.error_var / point.get("k_factor", 1),
-        } | variances
+    if is_random:
+        # These were drawn at SNR 0 dB and K factor 1. Scaling their variances keeps the meaning
+        # that `random_channel` gives both, which is before path loss and fading.
+        variances.setdefault("noise_var", channel.noise_var * 10 ** (-point.get("snr_db", 0) / 10))
+        variances.setdefault("error_var", channel.error_var / point.get("k_factor", 1))
     else:
         channel = calibrate(channel, snr_db=point.get("snr_db"), k_factor=point.get("k_factor"))
     return dataclasses.replace(channel, **variances)
 
 
-@sharded
-def design_chunk(
-    channel: Channel, targets: Targets, competitor: Competitor, options: Options
-) -> dict[str, Any]:
-    """The results of one of our algorithms."""
-    return _results(designs.built_in(competitor, channel, options, targets), targets)
+def design_chunk(channel: Channel, targets: Targets, which: Competitor, options: Options) -> Any:
+    """The results of a built-in algorithm."""
+    return _results(designs.built_in(which, channel, options, targets), targets)
 
 
-@sharded
-def judge_chunk(
-    proposed: tuple[Channel, Proposal], targets: Targets, options: Options, allocate: bool
-) -> dict[str, Any]:
-    """The results of a user's beams, and the power that they gave each stream."""
+def judge_chunk(proposed: Any, targets: Targets, options: Options, allocate: bool) -> Any:
+    """The results of a user's beams, and the power that the user gave each stream."""
     channel, (beams, converged) = proposed
     design = designs.judged(channel, beams, converged, options, targets, allocate)
     return _results(design, targets) | {"stream_power": designs.stream_power(beams)}
 
 
 def _results(design: Design, targets: Targets) -> dict[str, Any]:
+    """What a sweep may keep of a design. XLA drops the work that only the rest would need."""
     results = {"converged": design.converged, "tx": design.beams.tx, "rx": design.beams.rx}
     if targets.rate is None:
         return results | {"rate": design.rates, "sum_rate": design.sum_rate}
@@ -84,7 +55,7 @@ def _results(design: Design, targets: Targets) -> dict[str, Any]:
 
 
 def _with_correlation(channel: Channel, correlation: Array) -> Channel:
-    """Replace both correlations, keeping the error power of every link."""
+    """Replace both correlations with ρ^|p − q|, and keep the error power of every link."""
     error_var = channel.error_var
     for matrices, present in (
         (channel.tx_corr, padding.mask(channel.tx_antennas)[None, :]),
@@ -92,9 +63,5 @@ def _with_correlation(channel: Channel, correlation: Array) -> Channel:
     ):
         if matrices is not None:
             error_var *= (matrices.diagonal(0, -2, -1).real * present).sum(-1) / present.sum(-1)
-    return dataclasses.replace(
-        channel,
-        error_var=error_var,
-        tx_corr=exponential_correlation(correlation, max(channel.tx_antennas)),
-        rx_corr=exponential_correlation(correlation, max(channel.rx_antennas)),
-    )
+    rx, tx = (exponential_correlation(correlation, size) for size in channel.estimate.shape[-2:])
+    return dataclasses.replace(channel, error_var=error_var, tx_corr=tx, rx_corr=rx)

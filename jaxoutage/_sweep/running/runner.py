@@ -1,71 +1,75 @@
-"""The loop over chunks and tasks."""
+"""Compile the algorithms' programs, and loop over the chunks and the tasks."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxoutage._numerics import checks, compiling, workers
 from jaxoutage._runtime import cores, host_memory
-from jaxoutage._sweep.planning.plan import Plan
+from jaxoutage._sweep.planning.plan import Plan, Task
+from jaxoutage._sweep.running import capacity
 from jaxoutage._sweep.running.cluster import Cluster
-from jaxoutage._sweep.running.stages import Draws, Stage
+from jaxoutage._sweep.running.stages import Channels, Stage
 
-_BAR = "{desc}: {percentage:3.0f}%|{bar}| {n:,}/{total:,} designs, {elapsed} gone, {remaining} left"
-# Each compilation may take a gigabyte, so programs are compiled side by side only with room.
+# Compiling one program may take a gigabyte, so several are compiled at once only if there is room.
 _BYTES_PER_COMPILER = 2**31
 _MOST_COMPILERS = 4
 
 
-def run(
-    plan: Plan, cluster: Cluster, size: int, is_chosen: bool, progress: bool, done: list[int]
-) -> Generator[tuple[int, int, dict[str, np.ndarray]], None, None]:
-    """Yield (task, first draw, results) for all work beyond the `done` draws of each task.
+class Runner:
+    """Computes a plan on a cluster. `chunk` and `progress` are the arguments of `sweep`.
 
-    Every task takes its turn on a chunk of `size` draws before the next is drawn, so the pace is
-    even and the time left can be believed.
+    Attributes:
+        size: the number of draws in a chunk.
+        stages: the compiled algorithms, by label.
     """
-    from tqdm import tqdm
 
-    total, draws = plan.source.draws, Draws(plan, cluster)
-    is_shown = progress and cluster.is_lead
-    stages: dict[str, Stage] = {}
-    for task, count in zip(plan.tasks, done, strict=True):
-        if count < total and task.competitor.label not in stages:
-            stages[task.competitor.label] = Stage(plan, cluster, draws, task, size, is_chosen)
-    _compile(list(stages.values()), cluster.devices[0].platform, "Compiling" if is_shown else None)
+    def __init__(self, plan: Plan, cluster: Cluster, chunk: int | None, progress: bool) -> None:
+        self.plan, self.cluster, self._may_split = plan, cluster, chunk is None
+        self.size = min(cluster.on_all(lambda: capacity.chunk_size(plan, cluster, chunk)))
+        self.stages: dict[str, Stage] = {}
+        self._shows_progress = progress and cluster.is_lead
 
-    with tqdm(
-        desc="Resumed" if any(done) else "Sweep",
-        total=total * len(done),
-        initial=sum(done),
-        disable=not is_shown,
-        bar_format=_BAR,
-        smoothing=0,
-        mininterval=0.5,
-    ) as bar:
-        for chunk in range(min(done) // size * size, total, size):
-            end = min(chunk + size, total)
-            for number, task in enumerate(plan.tasks):
-                if done[number] >= end:
-                    continue
-                stage = stages[task.competitor.label]
-                for start in range(chunk, end, stage.size):
-                    first, stop = max(start, done[number]), min(start + stage.size, end)
-                    if first < stop:
-                        found = stage.run(task, start, stop)
-                        yield number, first, {n: x[first - start :] for n, x in found.items()}
-                        bar.update(stop - first)
+    def compile(self, tasks: Iterable[Task]) -> None:
+        """Compile the algorithms of these tasks side by side, before anything runs."""
+        cluster, channels = self.cluster, Channels(self.plan, self.cluster)
+        for label, task in {task.competitor.label: task for task in tasks}.items():
+            self.stages[label] = Stage(channels, task, self.size, self._may_split)
+        jobs = [(stage.programs, name) for stage in self.stages.values() for name in stage.programs]
+        double = checks.real_dtype() == np.float64
 
+        def compile_one(number: int) -> None:
+            programs, name = jobs[number]
+            with jax.enable_x64(double):  # the caller's context does not reach other threads
+                programs[name] = compiling.fully(programs[name], cluster.devices[0].platform)
 
-def _compile(stages: list[Stage], platform: str, label: str | None) -> None:
-    jobs = [(stage, name) for stage in stages for name in stage.lowered]
-    double = checks.real_dtype() == np.float64
+        threads = int(max(1, min(cores(), _MOST_COMPILERS, host_memory() / _BYTES_PER_COMPILER)))
+        label = "Compiling" if self._shows_progress else ""
+        workers.run_all(compile_one, len(jobs), threads, label)
+        needed = max((capacity.program_bytes(programs[name]) for programs, name in jobs), default=0)
+        cluster.on_all(lambda: capacity.require_room(cluster, self.size, needed))
 
-    def compile_one(number: int) -> None:
-        stage, name = jobs[number]
-        with jax.enable_x64(double):  # the caller's context does not reach other threads
-            stage.compiled[name] = compiling.fully(stage.lowered[name], platform)
+    def run(self, done: list[int], save: Callable[..., Any]) -> None:
+        """Compute each task's draws beyond its `done` ones, and `save(task, first draw, chunk)`.
 
-    threads = int(max(1, min(cores(), _MOST_COMPILERS, host_memory() / _BYTES_PER_COMPILER)))
-    workers.run_all(compile_one, len(jobs), threads, label)
+        All tasks finish one chunk of draws before the next chunk starts. So the pace is even, and
+        the estimate of the time left is good.
+        """
+        draws, count = self.plan.source.draws, sum(done)
+        label = ("Resumed" if count else "Sweep") if self._shows_progress else None
+        total = draws * len(done)
+        with workers.Progress(label, total, unit="designs", done=count, stays=True) as progress:
+            for chunk in range(min(done) // self.size * self.size, draws, self.size):
+                end = min(chunk + self.size, draws)
+                for task in (task for task in self.plan.tasks if done[task.number] < end):
+                    stage = self.stages[task.competitor.label]
+                    for start in range(chunk, end, stage.size):
+                        first, stop = max(start, done[task.number]), min(start + stage.size, end)
+                        if first < stop:
+                            # Running from `start` keeps each draw's place in its chunk, and so its
+                            # rounding, as it is in a run that was never stopped.
+                            found = stage.run(task, range(start, stop))
+                            save(task, first, {n: x[first - start :] for n, x in found.items()})
+                            progress.show(count := count + stop - first)

@@ -1,6 +1,8 @@
-"""How each kind of algorithm turns a chunk of draws into results."""
+"""How one algorithm turns a chunk of draws into results."""
 
 import functools
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -10,109 +12,128 @@ from jaxoutage._model.channel import Channel
 from jaxoutage._numerics import checks, dispatch
 from jaxoutage._sweep.planning.grid import TARGETS
 from jaxoutage._sweep.planning.options import Options
-from jaxoutage._sweep.planning.plan import Plan, Task
+from jaxoutage._sweep.planning.plan import Chunk, Plan, Task
 from jaxoutage._sweep.planning.sources import RandomDraws
 from jaxoutage._sweep.running import functions, program
 from jaxoutage._sweep.running.cluster import Cluster
 
-# A function that runs in Python may take seconds a draw, so its results are saved this often.
+# A function that runs in Python may take seconds for a draw, so its results are saved this often.
 _PYTHON_DRAWS = 64
 
 
-class Draws:
-    """A sweep's channels, spread over the devices."""
+class Channels:
+    """A sweep's channels at any grid point, with the draws split among the devices."""
 
     def __init__(self, plan: Plan, cluster: Cluster) -> None:
-        self._source, self._cluster = plan.source, cluster
-        self._take = functools.lru_cache(maxsize=2)(self._taken)
+        self.plan, self.cluster = plan, cluster
+        self._at_point = cluster.program(program.at_point, isinstance(plan.source, RandomDraws))
+        self._take = functools.lru_cache(maxsize=2)(self._taken)  # all tasks use the same draws
 
-    def at(self, task: Task, start: int, size: int) -> Channel:
-        point = {n: checks.as_real(n, v) for n, v in task.point.items() if n not in TARGETS}
-        static = (isinstance(self._source, RandomDraws),)
-        channel, cluster = self._take(start, size), self._cluster
-        return program.at_point(channel, cluster.replicate(point), static, cluster.mesh)
+    @dispatch.own_settings()
+    def at(self, task: Task, draws: Sequence[int], size: int) -> Channel:
+        """These draws, with the last repeated up to `size` so that no other size is compiled."""
+        return self._at_point(self._take(draws, size), _channel_settings(task))
 
-    def _taken(self, start: int, size: int) -> Channel:
-        # The last chunk is padded with its last draw, so that it needs no program of its own.
-        indices = np.minimum(np.arange(start, start + size), self._source.draws - 1)
-        return self._cluster.shard(self._source.take(indices))
+    @dispatch.own_settings()
+    def shapes(self, task: Task, size: int) -> Channel:
+        """The shapes of what `at` returns. Finding them runs nothing on a device."""
+        drawn = jax.tree.map(lambda x: x.update(shape=(size, *x.shape)), self.plan.source.shapes)
+        return self._at_point.eval_shape(drawn, _channel_settings(task))
+
+    def _taken(self, draws: Sequence[int], size: int) -> Channel:
+        indices = np.pad(np.array(draws, np.int32), (0, size - len(draws)), "edge")
+        return self.cluster.shard(self.plan.source.take(indices))
 
 
 class Stage:
-    """One algorithm's programs. `lowered` holds them, for the runner to compile side by side.
+    """The programs of one algorithm, which take at most `size` draws at a time.
 
-    Ours is one program. A user's function is one too if JAX can trace it, or else is called from
-    Python, and another program then scores its beams.
+    A built-in algorithm is one program, "design". A user's function is the program "propose" if JAX
+    can trace it, and is otherwise called from Python. The program "judge" then scores its beams.
+
+    Args:
+        task: any of the algorithm's tasks.
+        size: the draws in a chunk.
+        may_split: whether a function that runs in Python may take less than a chunk at a time.
+
+    Attributes:
+        programs: the programs by name. They start out lowered, and the runner replaces each with
+            its compiled form.
     """
 
-    def __init__(
-        self, plan: Plan, cluster: Cluster, draws: Draws, task: Task, size: int, is_chosen: bool
-    ) -> None:
-        """`is_chosen` says that the user set the chunk's `size`."""
-        self._plan, self._cluster, self._draws = plan, cluster, draws
-        self.size = size
-        self.lowered: dict[str, Any] = {}
-        self.compiled: dict[str, Any] = {}
-        competitor, options, mesh = task.competitor, plan.options, cluster.mesh
-        channel, targets = draws.at(task, 0, size), cluster.replicate(plan.targets(task))
+    def __init__(self, channels: Channels, task: Task, size: int, may_split: bool) -> None:
+        plan, cluster = channels.plan, channels.cluster
+        self._plan, self._cluster, self._channels, self.size = plan, cluster, channels, size
+        self.programs: dict[str, Any] = {}
+        competitor, options, targets = task.competitor, plan.options, plan.targets(task)
+        channel = channels.shapes(task, size)
+
+        def lower(name: str, function: Callable[..., Any], per_draw: Any, *static: Any) -> None:
+            self.programs[name] = cluster.program(function, *static).lower(per_draw, targets)
+
+        # The user's debugging settings, such as strict promotion, apply only to the user's code.
+        lower_own = dispatch.own_settings()(lower)
         if competitor.is_built_in:
             unlabelled = competitor._replace(label=str(competitor.algorithm))
-            static = (unlabelled, options.limited_to(competitor.takes))
-            self.lowered["design"] = program.design_chunk.lower(channel, targets, static, mesh)
+            taken = options.limited_to(competitor.takes)
+            lower_own("design", program.design_chunk, channel, unlabelled, taken)
             return
 
-        def propose(*arrays: Any) -> functions.Proposal:
-            return functions.propose_traced(arrays[0], arrays[1], competitor, options)
+        # Each sweep traces a new `propose`, since a value that the function reads may have changed.
+        # If the trace fails by the function's own fault, the call from Python will raise the error.
+        def propose(channel: Channel, targets: Any) -> functions.Proposal:
+            return functions.propose_traced(competitor, channel, options, targets)
 
-        try:  # traced afresh in each sweep, since what the function reads may have changed
-            self.lowered["propose"] = program.sharded(propose).lower(channel, targets, (), mesh)
-        except Exception:  # if the fault is the function's own, calling it will show it
-            if not is_chosen:
-                devices = len(cluster.devices)
-                self.size = min(size, -(-_PYTHON_DRAWS // devices) * devices)
-                channel = draws.at(task, 0, self.size)
-        proposal = cluster.shard(functions.blank(channel, options))
+        with suppress(Exception):
+            lower("propose", propose, channel)
+        if not all(cluster.on_all(lambda: bool(self.programs))):
+            self.programs.clear()
+            if may_split:
+                self.size = min(size, _PYTHON_DRAWS + -_PYTHON_DRAWS % len(cluster.devices))
+                channel = channels.shapes(task, self.size)
+        scoring = Options(options.streams, options.method, options.terms)
         allocate = plan.is_least_power and "rate" not in competitor.takes
-        scoring = (Options(options.streams, options.method, options.terms), allocate)
-        self.lowered["judge"] = program.judge_chunk.lower(
-            (channel, proposal), targets, scoring, mesh
-        )
+        proposal = jax.eval_shape(lambda: functions.blank(channel, options))
+        lower_own("judge", program.judge_chunk, (channel, proposal), scoring, allocate)
 
-    def run(self, task: Task, start: int, stop: int) -> dict[str, np.ndarray]:
-        """The results of the draws from `start` to `stop`, which are at most `size`."""
-        plan, cluster = self._plan, self._cluster
-        channel, targets = self._draws.at(task, start, self.size), plan.targets(task)
-        shared = cluster.replicate(targets)
-        if "design" in self.compiled:
-            return self._gathered(self.compiled["design"](channel, shared), stop - start)
-        if "propose" in self.compiled:
-            proposal = self.compiled["propose"](channel, shared)
+    def run(self, task: Task, draws: Sequence[int]) -> Chunk:
+        """The task's results for at most `size` draws, whose numbers are a range or a tuple."""
+        plan, targets = self._plan, self._plan.targets(task)
+        channel = self._channels.at(task, draws, self.size)
+
+        @dispatch.own_settings()
+        def call(name: str, per_draw: Any) -> Any:
+            return self.programs[name](per_draw, targets)
+
+        if "design" in self.programs:
+            found = call("design", channel)
+        elif "propose" in self.programs:
+            found = call("judge", (channel, call("propose", channel)))
         else:
-            proposal = self._propose_in_python(task, channel, stop - start)
-        found = self._gathered(self.compiled["judge"]((channel, proposal), shared), stop - start)
-        label, spent = task.competitor.label, found.pop("stream_power")
-        functions.require_fair(label, spent, channel, plan.options, targets, start)
-        return found
+            found = call("judge", (channel, self._propose_in_python(task, channel, len(draws))))
+        kept = {n: x for n, x in found.items() if n in plan.variables or n == "stream_power"}
+        kept = {name: x[: len(draws)] for name, x in self._cluster.gather(kept).items()}
+        if (spent := kept.pop("stream_power", None)) is not None:
+            label = task.competitor.label
+            functions.require_fair(label, spent, channel, plan.options, targets, draws)
+        return kept
 
     def _propose_in_python(self, task: Task, channel: Channel, count: int) -> functions.Proposal:
-        """Each host works on the draws that its devices hold, and none on the padding."""
+        """Each host calls the function on those of the first `count` rows that its devices hold."""
         plan, cluster = self._plan, self._cluster
-        proposal = functions.blank(channel, plan.options)
-        rows, own = cluster.local_part(channel)
-        rows = rows[rows < count]
+        proposal, whole = functions.blank(channel, plan.options), cluster.gather(channel)
+        rows = np.flatnonzero(cluster.hosts_of_rows(self.size)[:count] == jax.process_index())
 
         def fill() -> None:
-            if not rows.size:
-                return
-            real = jax.device_put(own[: rows.size])
-            with dispatch.optimized():
-                found = functions.propose(task.competitor, real, plan.options, plan.targets(task))
-            for whole, part in zip(*map(jax.tree.leaves, (proposal, found)), strict=True):
-                whole[rows] = part
+            own, targets = jax.device_put((whole[rows], plan.targets(task)))
+            with dispatch.optimized():  # or else earlier calls would change the rounding
+                found = functions.propose(task.competitor, own, plan.options, targets)
+            for array, part in zip(*map(jax.tree.leaves, (proposal, found)), strict=True):
+                array[rows] = jax.device_get(part)
 
-        cluster.on_all(fill)
+        cluster.on_all(lambda: fill() if rows.size else None)
         return cluster.shard(proposal)
 
-    def _gathered(self, found: dict[str, Any], count: int) -> dict[str, np.ndarray]:
-        kept = {n: x for n, x in found.items() if n in self._plan.variables or n == "stream_power"}
-        return {name: values[:count] for name, values in self._cluster.gather(kept).items()}
+
+def _channel_settings(task: Task) -> dict[str, Any]:
+    return {name: checks.as_real(name, x) for name, x in task.point.items() if name not in TARGETS}

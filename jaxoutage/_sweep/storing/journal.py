@@ -1,7 +1,7 @@
-"""The finished chunks of an unfinished sweep, in one SQLite file.
+"""The journal: one SQLite file that holds the finished chunks of an unfinished sweep.
 
-SQLite supplies what resuming needs: a chunk is saved whole or not at all, whatever kills the
-process or fills the disk, and its lock dies with its owner.
+SQLite gives resuming the two things that it needs. A chunk is saved whole or not at all, even if
+the process is killed or the disk fills. And the lock on the file ends with the process that has it.
 """
 
 import errno
@@ -16,108 +16,94 @@ from typing import Any
 
 import numpy as np
 
-from jaxoutage._sweep.planning.plan import differences
+from jaxoutage._sweep.planning.plan import Chunk
 
-Chunk = dict[str, np.ndarray]
-
-_APPLICATION_ID = int.from_bytes(b"JXOS")
-# Of the tables alone: what the chunks hold follows from the settings, which must match.
-_LAYOUT_VERSION = 1
+# These two numbers mark the file as a journal. The version is that of the tables alone. What the
+# chunks hold follows from the sweep's settings, which must match anyway.
+_STAMP = {"application_id": int.from_bytes(b"JXOS"), "user_version": 1}
 _TABLES = (
-    "CREATE TABLE notes (name TEXT PRIMARY KEY, value TEXT)",
-    "CREATE TABLE chunks (task INT, start INT, stop INT, checksum INT, arrays BLOB, "
-    "PRIMARY KEY (task, start))",
+    "notes (name TEXT PRIMARY KEY, value TEXT)",
+    "chunks (task INT, start INT, stop INT, checksum INT, arrays BLOB, PRIMARY KEY (task, start))",
 )
 
 
 class Journal:
-    """An open journal, locked against every other writer until it is closed."""
+    """An open journal, which is locked against every other process until it is closed.
+
+    Beside the chunks it has notes, which are JSON values under a name.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
         with self._explained():
             self._database = sqlite3.connect(path, timeout=0, isolation_level=None)
-            try:
-                self._lock()
-            except BaseException:
-                self._database.close()
-                raise
+        try:
+            self._lock()
+        except BaseException:
+            self._database.close()
+            raise
 
-    def claim(self, settings: dict[str, Any]) -> None:
-        """Take the journal for a sweep with these settings, unless it holds another's chunks."""
-        if self._is_empty():
-            self.note("settings", settings)
-        elif changes := differences(self.recall("settings"), settings):
-            raise ValueError(
-                f"{self.path} holds an unfinished sweep with other settings: {changes}. Run that "
-                "one again to finish it, choose another output, or delete that file."
-            )
-
-    def note(self, name: str, value: Any) -> None:
+    def write_note(self, name: str, value: Any) -> None:
         self._run("REPLACE INTO notes VALUES (?, ?)", name, json.dumps(value))
 
-    def recall(self, name: str) -> Any:
+    def read_note(self, name: str) -> Any:
         rows = self._run("SELECT value FROM notes WHERE name = ?", name)
         return json.loads(rows[0][0]) if rows else None
 
-    def recover(self, tasks: int) -> list[int]:
-        """How many draws of each task are done. Damaged chunks, and those after, are dropped."""
-        done = [0] * tasks
+    def is_empty(self) -> bool:
+        return not self._run("SELECT 1 FROM chunks LIMIT 1")
+
+    def recover(self, is_kept: list[bool]) -> list[int]:
+        """How many draws of each task are done, after deleting the chunks that cannot be used.
+
+        Those are a damaged chunk with the later ones of its task, and all of a task not `is_kept`.
+        """
+        done = [0] * len(is_kept)
         with self._explained():
-            for task, start, stop, checksum, arrays in self._database.execute(
-                "SELECT * FROM chunks ORDER BY task, start"
-            ):
-                if checksum == _checksum(task, start, stop, arrays) and start == done[task]:
+            rows = self._database.execute("SELECT * FROM chunks ORDER BY task, start")
+            for task, start, stop, checksum, arrays in rows:
+                is_whole = checksum == _checksum(task, start, stop, arrays)
+                if is_whole and is_kept[task] and start == done[task]:
                     done[task] = stop
             stale = "DELETE FROM chunks WHERE task = ? AND start >= ?"
             self._database.executemany(stale, enumerate(done))
         return done
 
-    def forget(self, tasks: range) -> None:
-        self._run("DELETE FROM chunks WHERE task >= ? AND task < ?", tasks.start, tasks.stop)
-
     def append(self, task: int, start: int, chunk: Chunk) -> None:
-        buffer = io.BytesIO()
-        np.savez(buffer, **chunk)  # type: ignore[arg-type]
+        np.savez(buffer := io.BytesIO(), **chunk)  # type: ignore[arg-type]
         row, arrays = (task, start, start + len(chunk["converged"])), buffer.getvalue()
         checksum = _checksum(*row, arrays)
         self._run("INSERT INTO chunks VALUES (?, ?, ?, ?, ?)", *row, checksum, arrays)
 
-    def chunks(self) -> Generator[tuple[int, int, Chunk], None, None]:
-        """Each chunk with its task and first draw, one at a time."""
+    def chunks(self, first_task: int = 0) -> Generator[tuple[int, int, Chunk], None, None]:
+        """Each chunk in order, with its task and its first draw. Only one is read at a time."""
+        query = "SELECT task, start, arrays FROM chunks WHERE task >= ? ORDER BY task, start"
         with self._explained():
-            for task, start, arrays in self._database.execute(
-                "SELECT task, start, arrays FROM chunks ORDER BY task, start"
-            ):
+            for task, start, arrays in self._database.execute(query, (first_task,)):
                 yield task, start, dict(np.load(io.BytesIO(arrays), allow_pickle=False))
 
     def close(self, discard: bool) -> None:
-        """Release the lock, and remove the file if it is empty or `discard` is set."""
+        """Release the lock, and remove the file if it has no chunks or `discard` is set."""
         with suppress(OSError, ValueError):
-            discard = discard or self._is_empty()
+            discard = discard or self.is_empty()
         self._database.close()
         if discard:
             self.path.unlink(missing_ok=True)
 
     def _lock(self) -> None:
-        run = self._database.execute
-        run("PRAGMA locking_mode = EXCLUSIVE")  # keep the lock between transactions
-        run("BEGIN EXCLUSIVE")
-        if not run("SELECT name FROM sqlite_master").fetchall():
-            run(f"PRAGMA application_id = {_APPLICATION_ID}")
-            run(f"PRAGMA user_version = {_LAYOUT_VERSION}")
+        self._run("PRAGMA locking_mode = EXCLUSIVE")  # keep the lock between transactions
+        self._run("BEGIN EXCLUSIVE")
+        if not self._run("SELECT name FROM sqlite_master"):
+            for name, value in _STAMP.items():
+                self._run(f"PRAGMA {name} = {value}")
             for table in _TABLES:
-                run(table)
-        run("COMMIT")
-        stamp = [run(f"PRAGMA {name}").fetchone()[0] for name in ("application_id", "user_version")]
-        if stamp != [_APPLICATION_ID, _LAYOUT_VERSION]:
+                self._run(f"CREATE TABLE {table}")
+        self._run("COMMIT")
+        if any(self._run(f"PRAGMA {name}") != [(value,)] for name, value in _STAMP.items()):
             raise ValueError(
                 f"{self.path} is from another program or a newer jaxoutage. Move it away, or "
                 "choose another output."
             )
-
-    def _is_empty(self) -> bool:
-        return not self._run("SELECT 1 FROM chunks LIMIT 1")
 
     def _run(self, statement: str, *values: Any) -> list[Any]:
         with self._explained():
@@ -125,20 +111,18 @@ class Journal:
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
+        """Turn SQLite's errors into ones that say what happened and what to do."""
         try:
             yield
         except sqlite3.Error as error:
             code = getattr(error, "sqlite_errorcode", 0) & 0xFF
             if code == sqlite3.SQLITE_BUSY:
-                raise OSError(
-                    errno.EBUSY,
-                    f"Another sweep is writing {self.path}. Wait for it to end, or choose another "
-                    "output.",
-                ) from None
+                fault = f"Another sweep is writing {self.path}."
+                cure = "Wait for it to end, or choose another output."
+                raise OSError(errno.EBUSY, f"{fault} {cure}") from None
             if code in (sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CORRUPT):
-                raise ValueError(
-                    f"{self.path} is damaged, or is not a sweep's. Move it away to start afresh."
-                ) from None
+                cure = "Move it away to start afresh."
+                raise ValueError(f"{self.path} is damaged, or is not a sweep's. {cure}") from None
             raise OSError(
                 errno.ENOSPC if code == sqlite3.SQLITE_FULL else errno.EIO,
                 f"Cannot write {self.path}: {error}. Every finished chunk is kept. Check that the "

@@ -1,4 +1,4 @@
-"""Write a sweep's NetCDF file in bounded memory, and survive a disk that fills meanwhile."""
+"""Write a sweep's NetCDF file, one chunk at a time, and survive a disk that fills meanwhile."""
 
 import io
 from collections.abc import Iterable
@@ -7,56 +7,57 @@ from typing import Any
 
 import numpy as np
 
-from jaxoutage._numerics.extras import import_extra
-from jaxoutage._sweep.planning.plan import Plan
+from jaxoutage._sweep.planning.plan import Chunk, Task
 from jaxoutage._sweep.storing import results
 
+# HDF5 stores, checksums and reads each task's results in blocks of this many draws.
 _DRAWS_PER_BLOCK = 1000
 
 
-def write_netcdf(plan: Plan, chunks: Iterable[tuple[int, int, Any]], path: Path) -> None:
-    """Write the file that `load_sweep` reads, holding one chunk in memory at a time."""
-    h5netcdf = import_extra("h5netcdf", "A sweep's file")
+def write_netcdf(outline: Any, chunks: Iterable[tuple[Task, int, Chunk]], path: Path) -> None:
+    """Write the Dataset `outline`, with the values of `chunks`, as `load_sweep` reads it."""
+    import h5netcdf
+
     with _DeferringFile(path, "w+") as raw:
         try:
             with h5netcdf.File(raw, "w") as file:
-                _declare(plan, file)
-                for task, start, chunk in chunks:
+                _declare(outline, file)
+                for chunk in chunks:
                     raw.raise_deferred()
-                    results.insert(plan, file.variables, task, start, chunk)
+                    results.insert(file.variables, *chunk)
         finally:
             raw.raise_deferred()
 
 
-def _declare(plan: Plan, file: Any) -> None:
-    """Write attributes and coordinates, and make room for the results. Numbers get checksums."""
-    outline = results.as_dataset(plan, {})
+def _declare(outline: Any, file: Any) -> None:
+    """Write the attributes and coordinates, and make room for the results.
+
+    xarray's own writer would need all the results at once. Every number gets a checksum.
+    """
+    import h5py
+
     file.attrs.update(outline.attrs)
     file.dimensions = dict(outline.sizes)
-    for name, coordinate in outline.coords.items():
-        if coordinate.dtype.kind in "UO":
-            text = import_extra("h5py", "A sweep's file").string_dtype()
-            stored = file.create_variable(name, (name,), text)
-            stored[:] = coordinate.values.astype(object)
+    for name, array in (dict(outline.coords) | dict(outline.data_vars)).items():
+        how: dict[str, Any] = {"dtype": array.dtype, "fletcher32": True}
+        if array.dtype.kind in "UO":
+            how = {"dtype": h5py.string_dtype(), "data": array.values.astype(object)}
+        elif name in outline.coords:
+            how["data"] = array.values
         else:
-            stored = file.create_variable(name, (name,), data=coordinate.values, fletcher32=True)
-        stored.attrs.update(coordinate.attrs)
-
-    block = (1,) * len(plan.shape) + (min(plan.source.draws, _DRAWS_PER_BLOCK),)
-    for name, (dtype, sizes) in plan.variables.items():
-        is_flag = dtype.kind == "b"  # NetCDF has none, so follow xarray's convention
-        stored = file.create_variable(
-            name,
-            results.dimensions(plan, name),
-            np.int8 if is_flag else dtype,
-            chunks=(*block, *sizes.values()),
-            fletcher32=True,
-        )
-        stored.attrs.update(results.attributes(plan, name) | ({"dtype": "bool"} if is_flag else {}))
+            axis = array.dims.index("draw")
+            block = min(array.shape[axis], _DRAWS_PER_BLOCK)
+            how["chunks"] = (*[1] * axis, block, *array.shape[axis + 1 :])
+        if array.dtype == bool:  # NetCDF has no booleans, so follow xarray's convention for them
+            how["dtype"], array = np.int8, array.assign_attrs(dtype="bool")
+        file.create_variable(name, array.dims, **how).attrs.update(array.attrs)
 
 
 class _DeferringFile(io.FileIO):
-    """A file that keeps its write errors from HDF5, which loses some and crashes after others."""
+    """A file that hides its write errors from HDF5, which loses some and crashes after others.
+
+    The writer calls `raise_deferred` whenever it is safe to stop.
+    """
 
     _error: OSError | None = None
 

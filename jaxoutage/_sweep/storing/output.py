@@ -1,126 +1,132 @@
-"""A sweep's claim on its output file, from the first chunk to the finished NetCDF."""
+"""A sweep's output on disk, from its first chunk to the finished NetCDF file."""
 
 import errno
 import json
+import shutil
 from collections.abc import Collection
 from contextlib import closing
-from typing import Any, Self
 
 from jaxoutage._files.atomic import PathLike, check_output, expand, replacing
-from jaxoutage._sweep.planning import fingerprints
-from jaxoutage._sweep.planning.plan import Plan, differences
-from jaxoutage._sweep.running import capacity
+from jaxoutage._sweep.planning.labels import format_bytes
+from jaxoutage._sweep.planning.plan import Chunk, Plan, Task, differences
 from jaxoutage._sweep.storing import reading, results
-from jaxoutage._sweep.storing.journal import Chunk, Journal
+from jaxoutage._sweep.storing.journal import Journal
 from jaxoutage._sweep.storing.netcdf import write_netcdf
+
+_RELEASE = "jaxoutage_version"
 
 
 class Output:
-    """Chunks go to a journal beside the file, which appears only once it is complete."""
+    """Chunks go to a journal beside the output file, which appears only when it is complete.
 
-    _journal: Journal
+    `redo` holds the labels of the algorithms whose stored chunks are to be discarded.
+    """
 
     def __init__(self, plan: Plan, path: PathLike, redo: Collection[str]) -> None:
         self._plan, self._path, self._redo = plan, expand(path).resolve(), redo
-        self._is_open = self._is_finished = False
+        self._is_open = self._is_journal_spent = False
 
-    def __enter__(self) -> Self:
-        return self
+    def open(self) -> tuple[list[int] | None, str]:
+        """Take the output for this sweep, unless it holds another.
 
-    def __exit__(self, *_: Any) -> None:
-        if self._is_open:
-            self._journal.close(discard=self._is_finished)
-
-    def open(self) -> list[int] | None:
-        """How many draws of each task are already done, or None if the file is finished."""
+        Returns:
+            How many draws of each task are done, or None if the file is finished. And the release
+            of jaxoutage that began the sweep.
+        """
         journal = reading.journal_path(self._path)
-        if self._holds_these_results() and not journal.exists():
-            return None
+        if (release := self._release_of_finished_file()) and not journal.exists():
+            return None, release
         check_output(self._path, (".nc",))
         saved = journal.stat().st_size if journal.exists() else 0
-        if not saved:
-            capacity.require_disk(self._plan, self._path, 0)
         self._journal, self._is_open = Journal(journal), True
-        # Asked again under the lock, since another writer may have just finished.
-        if self._holds_these_results():
-            self._is_finished = not differences(
-                self._journal.recall("settings") or {}, self._identity()
+        # The file records one version of each library, so those must stay the same. Only jaxoutage
+        # itself may change, since every release must go on with what an earlier one has stored.
+        identity = self._plan.settings | results.library_versions()
+        stored = self._journal.read_note("settings") or {}
+        changes = differences(stored | {_RELEASE: None}, identity | {_RELEASE: None})
+        # Look again now that we hold the lock, since another process may have just finished.
+        if release := self._release_of_finished_file():
+            self._is_journal_spent = not changes
+            return None, release
+        if self._journal.is_empty():
+            self._journal.write_note("settings", stored := identity)
+        elif changes:
+            raise ValueError(
+                f"{journal} holds an unfinished sweep with other settings: {changes}. Run that "
+                "one again to finish it, choose another output, or delete that file."
             )
-            return None
-        self._journal.claim(self._identity())
-        self._remove_scratch()
-        capacity.require_disk(self._plan, self._path, saved)
-        return self._recover()
+        # A run that was killed while it wrote the final file has left that half-written file.
+        for leftover in self._path.parent.glob(".partial-*"):
+            if leftover.name == self._journal.read_note("scratch"):
+                leftover.unlink()
+        self._require_disk(saved)
+        is_kept = [task.competitor.label not in self._redo for task in self._plan.tasks]
+        return self._journal.recover(is_kept), stored[_RELEASE]
 
-    def save(self, task: int, start: int, chunk: Chunk) -> None:
-        self._journal.append(task, start, chunk)
+    def first_chunk(self, task: Task, size: int) -> Chunk:
+        """The task's first stored chunk. A finished file has no chunks, and gives `size` draws."""
+        if not self._path.exists():
+            with closing(self._journal.chunks(task.number)) as chunks:
+                return next(chunks)[2]
+        with reading.load_sweep(self._path) as stored:
+            return {str(n): x[(*task.position, slice(size))].values for n, x in stored.items()}
+
+    def save(self, task: Task, start: int, chunk: Chunk) -> None:
+        self._journal.append(task.number, start, chunk)
 
     def finish(self) -> None:
-        capacity.require_disk(self._plan, self._path, self._plan.result_bytes)
+        """Write the NetCDF file from the journal."""
+        self._require_disk(self._plan.result_bytes)
         if self._path.exists():
             raise FileExistsError(
                 f"{self._path} appeared while the sweep ran. Move it away and run the same sweep "
                 "again: every chunk is kept."
             )
+        outline, tasks = results.outline(self._plan), self._plan.tasks
+        if (release := self._journal.read_note("settings")[_RELEASE]) != outline.attrs[_RELEASE]:
+            outline.attrs["begun_by_version"] = release
         try:
             with replacing(self._path) as scratch, closing(self._journal.chunks()) as chunks:
-                self._journal.note("scratch", scratch.name)
-                write_netcdf(self._plan, chunks, scratch)
+                self._journal.write_note("scratch", scratch.name)
+                write_netcdf(outline, ((tasks[n], start, x) for n, start, x in chunks), scratch)
         except OSError as error:
             if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 raise
-            raise OSError(
-                error.errno,
-                f"There is no room for {self._path}. Every chunk is kept: free some space, and "
-                "run the same sweep again.",
-            ) from error
-        self._is_finished = True
+            cure = "Every chunk is kept: free some space, and run the same sweep again."
+            raise OSError(error.errno, f"There is no room for {self._path}. {cure}") from error
+        self._is_journal_spent = True
 
-    def _identity(self) -> dict[str, Any]:
-        """What a resumed run must share: the file records one set of versions for all chunks."""
-        return self._plan.settings | results.library_versions()
+    def close(self) -> None:
+        if self._is_open:
+            self._journal.close(discard=self._is_journal_spent)
 
-    def _recover(self) -> list[int]:
-        """The draws done of each task, none of them by another version of a user's function."""
-        plan, journal = self._plan, self._journal
-        done, each = journal.recover(len(plan.tasks)), len(plan.tasks) // len(plan.competitors)
-        begun = {task.competitor.label for task, n in zip(plan.tasks, done, strict=True) if n}
-        stored = journal.recall("functions") or {}
-        kept = {label: stored[label] for label in stored if label in begun - set(self._redo)}
-        cure = (
-            "To discard those results alone and go on, pass redo={0!r} (--redo {0}) once. Or "
-            "choose another output."
-        )
-        fingerprints.require_unchanged(kept, plan.functions, journal.path, cure)
-        for number, competitor in enumerate(plan.competitors):
-            if competitor.label in self._redo:
-                journal.forget(range(number * each, (number + 1) * each))
-                done[number * each : (number + 1) * each] = [0] * each
-        journal.note("functions", plan.functions)
-        return done
+    def _release_of_finished_file(self) -> str | None:
+        """The release that began the finished file, or None if there is no file yet.
 
-    def _holds_these_results(self) -> bool:
+        It raises if the file holds anything but this sweep.
+        """
         if not self._path.is_file():
-            return False
+            return None
         try:
             with reading.load_sweep(self._path) as stored:
                 changes = differences(json.loads(stored.attrs["settings"]), self._plan.settings)
-                functions = json.loads(stored.attrs.get("functions", "{}"))
-        except ValueError as error:  # it may be anything, so do not advise deleting it
-            raise ValueError(
-                f"{error} A sweep never overwrites a file. Choose another output, ending in .nc."
-            ) from None
+        except ValueError as error:  # the file could be anything, so do not advise deleting it
+            cure = "Choose another output, ending in .nc."
+            raise ValueError(f"{error} A sweep never overwrites a file. {cure}") from None
         cure = "Choose another output, or delete that file."
         if changes:
             raise ValueError(f"{self._path} holds a sweep with other settings: {changes}. {cure}")
         if self._redo:
             raise ValueError(f"{self._path} is finished, so nothing in it can be redone. {cure}")
-        fingerprints.require_unchanged(functions, self._plan.functions, self._path, cure)
-        return True
+        return stored.attrs.get("begun_by_version", stored.attrs[_RELEASE])
 
-    def _remove_scratch(self) -> None:
-        """Remove what a run left behind if it was killed while writing the final file."""
-        name = self._journal.recall("scratch")
-        for leftover in self._path.parent.glob(".partial-*"):
-            if leftover.name == name:
-                leftover.unlink()
+    def _require_disk(self, saved: int) -> None:
+        """Refuse unless the disk has room for the final file and for the rest of the journal."""
+        size, free = self._plan.result_bytes, shutil.disk_usage(self._path.parent).free
+        if (needed := size + max(0, size - saved)) > free:
+            raise OSError(
+                errno.ENOSPC,
+                f"The results take {format_bytes(size)}, and writing them to {self._path} needs "
+                f"{format_bytes(needed)} of free disk, but there is {format_bytes(free)}. Free "
+                "some space and run the same sweep again, or ask for less.",
+            )

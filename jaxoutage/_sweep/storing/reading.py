@@ -1,6 +1,8 @@
-"""Open a finished sweep's file, telling damage apart from a disk that fails."""
+"""Open a finished sweep's file, and tell a damaged file apart from a disk that fails."""
 
+import errno
 import io
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,108 +14,71 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _LARGEST_LOADED = 2**25
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def load_sweep(path: PathLike) -> "Dataset":
-    """Open the NetCDF file of a finished `sweep`, checking that it is one.
+    """Open the NetCDF file of a finished `sweep`, as the Dataset that `sweep` returns.
 
-    A file of more than 32 MiB stays open, and its values are read as they are used. No lock is
-    taken. The attribute `signal` says which signal the results mean.
+    A file of more than 32 MiB stays open, and its values are read as they are used. The file is not
+    locked. The attribute `signal` says whether the results count the estimated or the true signal.
 
     Raises:
-        ValueError: the file is damaged, foreign or of a newer format.
+        ValueError: the file is damaged, is not a sweep's, or has a newer format.
         OSError: it is missing, or cannot be opened or read.
     """
-    xarray = import_xarray(files=True)
-    source = expand(path).absolute()
+    xarray, source = import_xarray(files=True), expand(path).absolute()
     if not source.exists():
         unfinished = journal_path(source.resolve()).exists()
         cure = "The sweep is unfinished: run it again." if unfinished else "Check the name."
         raise FileNotFoundError(f"Cannot read {path}: there is no such file. {cure}")
-    file = _UnlockedFile(str(source))
-    try:
-        return _opened(xarray, file)
-    except _UnknownFormat as error:
-        file.close()
-        raise ValueError(f"Cannot read {path}: {error}") from None
-    except (OSError, KeyError, OverflowError, RuntimeError, ValueError) as error:
-        file.close()
-        if file.failure is not None:
-            raise OSError(
-                file.failure.errno,
-                f"Cannot read {path}: {file.failure.strerror}. The file may well be whole: check "
-                "the disk or the mount, and try again.",
-            ) from None
-        raise ValueError(
-            f"Cannot read {path}: it is damaged, or is not a sweep's NetCDF file ({error})."
-        ) from None
+    with ExitStack() as opened:
+        file = opened.enter_context(_UnlockedFile(str(source)))
+        try:
+            results = xarray.open_dataset(file, engine="h5netcdf", phony_dims="sort")
+            opened.callback(results.close)
+            if not (fault := _format_fault(results.attrs)) and results.nbytes <= _LARGEST_LOADED:
+                results = results.compute()
+                results.set_close(None)
+            elif not fault:
+                opened.pop_all()
+        except (OSError, KeyError, OverflowError, RuntimeError, ValueError) as error:
+            # Damage can make HDF5 seek to an impossible place, which the system calls invalid.
+            if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+                raise OSError(
+                    error.errno,
+                    f"Cannot read {path}: {error.strerror}. The file may well be whole: check the "
+                    "disk or the mount, and try again.",
+                ) from None
+            fault = f"it is damaged, or is not a sweep's NetCDF file ({error})."
+    if fault:
+        raise ValueError(f"Cannot read {path}: {fault}")
+    for owner in (results, *results.data_vars.values()):
+        owner.attrs.setdefault("signal", "estimated")  # the first release had no other
+    results.encoding["source"] = str(source)
+    return results
 
 
 def journal_path(out: Path) -> Path:
     return out.with_name(f"{out.name}.partial")
 
 
-class _UnknownFormat(Exception):
-    pass
+class _UnlockedFile(io.BufferedReader):
+    """An open file for HDF5. Given a name, it would lock the file, which many clusters refuse."""
 
-
-class _UnlockedFile(io.FileIO):
-    """Given a name, HDF5 would lock the file, which many clusters' file systems refuse."""
-
-    failure: OSError | None = None
-
-    def readinto(self, buffer: Any) -> int:
-        try:
-            return self._read_into(buffer)
-        except OSError as error:
-            self.failure = error
-            raise
-
-    def read(self, size: int | None = -1) -> bytes:
-        if size is None or size < 0:
-            return self.readall()
-        buffer = bytearray(size)
-        return bytes(buffer[: self.readinto(buffer)])
-
-    def _read_into(self, buffer: Any) -> int:
-        """All of it, since HDF5 would take a short read for the whole."""
-        view, count = memoryview(buffer).cast("B"), 0
-        while count < len(view) and (more := super().readinto(view[count:])):
-            count += more
-        return count
+    def __init__(self, name: str) -> None:
+        super().__init__(io.FileIO(name))
 
     def __reduce_ex__(self, _: Any) -> tuple[Any, ...]:
         return type(self), (self.name,)  # so that results can be copied, or sent to a process
 
 
-def _opened(xarray: Any, file: _UnlockedFile) -> "Dataset":
-    if file.read(len(_HDF5_SIGNATURE)) != _HDF5_SIGNATURE:
-        raise _UnknownFormat("it is not a sweep's NetCDF file.")
-    file.seek(0)
-    results = xarray.open_dataset(file, engine="h5netcdf", phony_dims="sort")
-    try:
-        _require_known_format(results.attrs)
-        for owner in (results, *results.data_vars.values()):
-            owner.attrs.setdefault("signal", "estimated")  # all that the first files could mean
-        results.encoding["source"] = file.name
-        if results.nbytes > _LARGEST_LOADED:
-            return results
-        results.load()
-    except BaseException:
-        results.close()
-        raise
-    results.close()
-    results.set_close(None)
-    file.close()
-    return results
-
-
-def _require_known_format(attributes: dict[str, Any]) -> None:
+def _format_fault(attributes: dict[str, Any]) -> str:
+    """Why this release cannot read a file with these attributes. It is empty if it can."""
     if attributes.get("format") != FORMAT or not {"format_version", "settings"} <= set(attributes):
-        raise _UnknownFormat("it is not the result of a jaxoutage sweep.")
+        return "it is not the result of a jaxoutage sweep."
     if attributes["format_version"] not in range(1, FORMAT_VERSION + 1):
-        raise _UnknownFormat(
+        return (
             f"it has format version {attributes['format_version']}, but this jaxoutage reads only "
             f"up to {FORMAT_VERSION}. Upgrade jaxoutage."
         )
+    return ""

@@ -88,6 +88,17 @@ def test_pythons_random_numbers_are_not_frozen_by_a_trace():
     assert len(np.unique(power.round(10))) == 20
 
 
+def test_a_function_that_closes_over_a_random_key_is_compiled():
+    key = jax.random.key(1)
+
+    def dimmed(channel, eps):
+        assert isinstance(channel.estimate, jax.core.Tracer)
+        return scaled(first_columns, jax.random.uniform(key))(channel, eps)
+
+    power = (abs(run(dimmed).tx) ** 2).sum("tx_antenna")
+    np.testing.assert_allclose(power, jax.random.uniform(key) ** 2)
+
+
 def test_a_fallback_that_catches_the_refusal_to_trace_is_not_compiled():
     def careful(channel, eps):
         try:
@@ -168,7 +179,7 @@ def test_nan_spoils_only_its_draw():
     np.testing.assert_array_equal(results.converged, ~fails)
 
 
-def test_an_exception_keeps_the_chunks_and_a_mended_function_must_be_redone(tmp_path, saved):
+def test_an_exception_keeps_the_chunks_and_the_mended_function_goes_on(tmp_path, saved):
     def broken(channel, eps):
         beams = strongest(channel, eps)
         if len(channel) < 8:
@@ -179,19 +190,9 @@ def test_an_exception_keeps_the_chunks_and_a_mended_function_must_be_redone(tmp_
     with pytest.raises(ZeroDivisionError, match="raised by the algorithm 'mine'"):
         small(algorithms={"svd": "svd", "mine": broken}, **sweep)
     assert saved == [(0, 0), (1, 0), (0, 8), (1, 8), (0, 16)]
-    mended = {"svd": "svd", "mine": strongest}
-    with pytest.raises(ValueError, match=r"another version of the algorithm 'mine'.*redo='mine'"):
-        small(algorithms=mended, **sweep)
-    rates = small(algorithms=mended, redo="mine", **sweep).sum_rate
-    assert saved[5:] == [(1, 0), (1, 8), (1, 16)]
+    rates = small(algorithms={"svd": "svd", "mine": strongest}, **sweep).sum_rate
+    assert saved[5:] == [(1, 16)]
     np.testing.assert_allclose(*rates, rtol=1e-9)
-
-    small(algorithms=mended, **sweep)
-    with pytest.raises(ValueError, match="another version of the algorithm 'mine'"):
-        small(algorithms=mended | {"mine": broken}, **sweep)
-    with pytest.raises(ValueError, match="labelled was"):
-        small(algorithms=mended | {"mine": "max_sinr"}, **sweep)
-    assert len(saved) == 8
 
 
 @pytest.mark.parametrize(

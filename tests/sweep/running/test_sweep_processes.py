@@ -14,13 +14,13 @@ from own_methods import python_wrapper, strongest, traceable_wrapper
 from small_sweep import small
 
 import jaxoutage as jo
-from jaxoutage._sweep.running.cluster import Cluster
 from jaxoutage._sweep.storing.journal import Journal
 
 COMMAND = (
     "-m jaxoutage sweep --users 2 --rx 2 --tx 2 --snr-db 0 20 --k-factor 10 --eps 0.1 "
     "--seed 7 --beams --chunk 6 --out results.nc"
 )
+pytestmark = pytest.mark.slow
 SAME = {"snr_db": [0, 20], "k_factor": 10}
 
 
@@ -117,10 +117,10 @@ def test_sigterm_ends_a_process_that_has_joined_others(start_hosts):
     assert status == -signal.SIGTERM, errors
 
 
-def test_hosts_with_different_settings_are_refused(monkeypatch):
-    monkeypatch.setattr(Cluster, "on_all", lambda _, own: [own(), own() | {"draws": 22}])
-    with pytest.raises(ValueError, match=r"Process 1 .* draws was 21 and is now 22"):
-        small(draws=21)
+def test_hosts_whose_functions_differ_are_refused(start_hosts):
+    flags = [f"--draws 6 --algorithms mine=own_methods:{name}" for name in ("strongest", "weakest")]
+    for _, errors, status in start_hosts(*flags):
+        assert status == 1 and "different results for the same draw on different hosts" in errors
 
 
 def test_a_refusal_on_the_lead_host_stops_the_other(start_hosts, tmp_path):

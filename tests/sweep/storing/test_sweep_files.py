@@ -2,6 +2,8 @@
 
 import contextlib
 import errno
+import io
+import pickle
 import shutil
 import sqlite3
 import types
@@ -86,7 +88,7 @@ def test_a_disk_that_fills_during_the_last_write_loses_no_chunk(out, saved, monk
 def test_what_a_kill_during_the_last_write_left_is_removed(out):
     interrupt(out, 1)
     journal = Journal(out.with_name("results.nc.partial"))
-    journal.note("scratch", ".partial-0123.nc")
+    journal.write_note("scratch", ".partial-0123.nc")
     journal.close(discard=False)
     out.with_name(".partial-0123.nc").write_bytes(b"half a file")
     assert_finishes(out)
@@ -124,8 +126,8 @@ def test_other_channels_and_other_libraries_cannot_resume(out, monkeypatch):
     interrupt(out, 5, channel=channel_at(0, 1))
     with pytest.raises(ValueError, match="channel was sha256"):
         small(channel_at(0, 1)[::-1], out=out)
-    monkeypatch.setattr(jo, "__version__", "99")
-    with pytest.raises(ValueError, match="jaxoutage_version was"):
+    monkeypatch.setattr(np, "__version__", "99")
+    with pytest.raises(ValueError, match="numpy_version was"):
         small(channel_at(0, 1), out=out)
 
 
@@ -163,11 +165,17 @@ def test_a_channel_has_the_digest_that_version_1_files_record():
     assert digest == "sha256:7ac38c3fdcc3d50ac348630f0dd68786a912a1da44a59a97596318c311358344"
 
 
-def test_a_failing_disk_is_not_called_damage(monkeypatch):
-    def fail(*_):
-        raise OSError(errno.EIO, "Input/output error")
+@pytest.mark.parametrize("good_reads", [0, 1, 2, 5, 10, 20, 40])
+def test_a_failing_disk_is_not_called_damage(monkeypatch, good_reads):
+    reads = iter(range(good_reads))
 
-    monkeypatch.setattr(reading._UnlockedFile, "_read_into", fail)
+    class Failing(io.FileIO):
+        def readinto(self, buffer):
+            if next(reads, None) is None:
+                raise OSError(errno.EIO, "Input/output error")
+            return super().readinto(buffer)
+
+    monkeypatch.setattr(reading.io, "FileIO", Failing)
     with pytest.raises(OSError, match=r"Input/output error\. The file may well be whole"):
         jo.load_sweep(SAMPLE)
 
@@ -208,3 +216,5 @@ def test_a_large_file_is_read_as_it_is_used(monkeypatch):
     with jo.load_sweep(SAMPLE) as lazy:
         assert "values with dtype" in repr(lazy.rate)
         np.testing.assert_array_equal(lazy.rate[1, 2], whole.rate[1, 2])
+        with pickle.loads(pickle.dumps(lazy)) as sent:  # as to another process
+            np.testing.assert_array_equal(sent.sum_rate, whole.sum_rate)

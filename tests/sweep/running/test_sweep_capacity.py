@@ -1,0 +1,47 @@
+"""How a sweep fits its chunks and its compiling into the memory that there is."""
+
+import jax
+import numpy as np
+import pytest
+from small_sweep import small
+
+from jaxoutage._sweep.running import capacity, cluster, runner
+
+
+def test_the_default_chunk_shrinks_to_fit_memory(monkeypatch):
+    sizes = []
+    monkeypatch.setattr(runner.Runner, "compile", lambda self, _: sizes.append(self.size))
+    monkeypatch.setattr(runner.Runner, "run", lambda *_: None)
+    small(chunk=None, draws=10_000, beams=False)
+    small(chunk=None, draws=100_000, beams=False)
+    monkeypatch.setattr(capacity, "host_memory", lambda: 5e6)
+    small(chunk=None, draws=10_000, beams=False)
+    assert sizes[0] == sizes[1] > sizes[2] > 0
+
+
+def test_a_program_that_does_not_fit_is_refused_before_it_runs(monkeypatch):
+    monkeypatch.setattr(capacity, "host_memory", lambda: 5000)  # enough for the channels alone
+    monkeypatch.setattr(runner.Runner, "run", lambda *_: pytest.fail("work began"))
+    with pytest.raises(ValueError, match=r"8 draws needs at least .* kB .* a smaller chunk"):
+        small(snr_db=0, k_factor=10, beams=False)
+
+
+def test_a_small_job_compiles_one_program_at_a_time(monkeypatch):
+    threads, run_all = [], runner.workers.run_all
+    monkeypatch.setattr(runner.workers, "run_all", lambda *a: threads.append(a[2]) or run_all(*a))
+    monkeypatch.setattr(runner, "cores", lambda: 64)
+    for memory in (1e9, 5e9, np.inf):
+        monkeypatch.setattr(runner, "host_memory", lambda memory=memory: memory)
+        small(snr_db=0)
+    assert threads == [1, 2, 4]
+
+
+@pytest.mark.parametrize("spans_hosts", [False, True])
+def test_hosts_do_not_share_the_tuning_of_gpu_kernels(spans_hosts):
+    """A host that has the program in its cache would leave the others waiting."""
+    devices = cluster.Cluster(jax.devices()[:1])
+    devices.spans_hosts = spans_hosts
+    program = devices.program(lambda rows, shared: rows + shared).lower(np.ones(2), 1.0)
+    options = dict(program._lowering._compiler_options_kvs)
+    assert options == ({"xla_gpu_shard_autotuning": False} if spans_hosts else {})
+    np.testing.assert_array_equal(program.compile()(np.ones(2), 1.0), 2)
