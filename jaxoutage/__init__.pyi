@@ -15,6 +15,7 @@ from jaxoutage._design.public.rate_and_outage import design_beams, minimize_outa
 from jaxoutage._design.result import Design
 from jaxoutage._files.channels.load import load_channel
 from jaxoutage._files.designs.design_file import load_beams, save_design
+from jaxoutage._laws.gaussian import Gaussian
 from jaxoutage._model.beams import Beams
 from jaxoutage._model.channel import Channel
 from jaxoutage._model.draws import random_channel
@@ -40,6 +41,7 @@ __all__ = [
     "Channel",
     "Decay",
     "Design",
+    "Gaussian",
     "Simulation",
     "allocate_power",
     "chernoff_bound",

@@ -11,6 +11,7 @@ LAYERS = [
     {"_runtime"},
     {"_numerics"},
     {"quadform", "_optimize"},
+    {"_laws"},
     {"_model"},
     {"_outage"},
     {"_design", "sphere"},

@@ -48,6 +48,10 @@ class Pair:
     def abs2(self) -> Array:
         return self.re**2 + self.im**2
 
+    def dot(self, other: "Pair") -> Array:
+        """Re(self · other*)."""
+        return self.re * other.re + self.im * other.im
+
     def im_times(self, other: "Pair") -> Array:
         """Im(self · other)."""
         return self.re * other.im + self.im * other.re

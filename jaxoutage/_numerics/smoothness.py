@@ -1,13 +1,21 @@
 """Small functions that keep derivatives honest."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxoutage._numerics.lanes import lanewise
 
 
 def not_negative(value: Array) -> Array:
     """Lift rounding below zero, and keep the derivative."""
-    return value - jax.lax.stop_gradient(jnp.minimum(value, 0))
+    return value - lax.stop_gradient(jnp.minimum(value, 0))
 
 
 def in_range(value: Array) -> Array:
@@ -37,3 +45,59 @@ def without_derivative(value: Array, of: Array, where: Array) -> Array:
 def _without_derivative_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple:
     value, _, where = primals
     return value, tangents[0] + tangents[1] * jnp.where(where, jnp.nan, 0)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_given_partials(evaluate: Callable[..., Any], *args: Any) -> tuple[Array, ...]:
+    """The results of a batch-last function that computes its own partial derivatives.
+
+    `evaluate(moving, *args)` returns a tuple of results, and the partial derivatives of the first,
+    which is one real number in each lane. Any further results are masks. `moving` is None if no
+    derivative is wanted, and otherwise tells for each leaf of `args` whether it has a tangent.
+
+    The partial derivatives are computed once, however many tangents or cotangents follow, and an
+    outer `vmap` only adds lanes. Second derivatives are NaN.
+    """
+    return lanewise(partial(evaluate, None))(*args)[0]
+
+
+def _given_partials_jvp(evaluate: Callable[..., Any], primals: tuple, tangents: tuple) -> tuple:
+    moving = jax.tree.map(_moves, tangents)
+    results, partials = lanewise(partial(evaluate, moving))(*lax.stop_gradient(primals))
+    value, partials = _linked(results[0], partials, primals)
+    masks = (np.zeros(mask.shape, jax.dtypes.float0) for mask in results[1:])
+    return (value, *results[1:]), (_along(partials, tangents, value), *masks)
+
+
+@jax.custom_jvp
+def _linked(value: Array, partials: Any, args: Any) -> tuple[Array, Any]:
+    """To a derivative taken further out, `value` depends on `args`, and `partials` are unknown."""
+    return value, partials
+
+
+def _linked_jvp(primals: tuple, tangents: tuple) -> tuple:
+    value, partials = _linked(*primals)
+    change = _along(partials, tangents[2], value)
+
+    def unknown(x: Array) -> Any:
+        is_mask = x.dtype == bool
+        return (
+            np.zeros(x.shape, jax.dtypes.float0) if is_mask else change * jnp.full_like(x, jnp.nan)
+        )
+
+    return (value, partials), (change, jax.tree.map(unknown, partials))
+
+
+def _along(partials: Any, tangents: Any, like: Array) -> Array:
+    """Partial derivatives times tangents, summed within each lane."""
+    pairs = zip(jax.tree.leaves(partials), jax.tree.leaves(tangents), strict=True)
+    terms = [(a * b).real.sum(range(a.ndim - 1)) for a, b in pairs if _moves(b)]
+    return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(like)
+
+
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+with_given_partials.defjvp(_given_partials_jvp, symbolic_zeros=True)
+_linked.defjvp(_linked_jvp, symbolic_zeros=True)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxoutage._numerics.lanes import stored
 from jaxoutage._outage.forms import SinrTerms
 from jaxoutage.quadform import _core
-from jaxoutage.quadform._core import Level, Method, Ratio
+from jaxoutage.quadform._core import Form, Level, Method, Ratio
 
 LOG2 = math.log(2)
 
@@ -21,28 +21,40 @@ Tail = Callable[[Any, Any], Array]
 
 def log_outage(terms: SinrTerms | Ratio, rate: Array, method: Method) -> Array:
     """log Pr{log₂(1 + SINR) < rate}."""
-    of_form = partial(_core.log_value, kind="sf", method=method)
-    return _log_tail(of_form, partial(_core.log_ratio_cdf, method=method), terms, rate)
+    of_ratio = partial(_core.log_ratio_tail, kind="cdf", method=method, strict=True)
+    return _log_tail(partial(_core.log_value, kind="sf", method=method), of_ratio, terms, rate)
 
 
 def log_chernoff_bound(terms: SinrTerms | Ratio, rate: Array) -> Array:
-    return _log_tail(_core.log_chernoff, _core.log_ratio_chernoff, terms, rate)
+    """The log of Chernoff's upper bound on the outage."""
+    of_ratio = partial(_core.log_ratio_tail, kind="chernoff", method=Method(), strict=True)
+    return _log_tail(_core.log_chernoff, of_ratio, terms, rate)
 
 
-def rates(terms: SinrTerms | Ratio, eps: Array, method: Method) -> Array:
-    """The largest rates whose outage is at most eps."""
+def rates(
+    terms: SinrTerms | Ratio, eps: Array, method: Method, guess: Array | None = None
+) -> Array:
+    """The largest rates whose outage is at most eps.
+
+    `guess` is an SINR from which each stream's search starts, with 0 for unknown. It saves steps,
+    and changes the result only within the search's tolerance.
+    """
+    guess = jnp.zeros(()) if guess is None else guess
     if isinstance(terms, Ratio):
-        is_step, (signal, disturbance) = terms.is_constant, terms.means
-        quantile = partial(_core.ratio_quantile, method=method)
-        found = _each_stream(
-            quantile, Level.of(eps, "cdf"), terms.random_where(~is_step), signal.shape
-        )
-        sinr = jnp.where(is_step, signal / jnp.where(signal > 0, disturbance, 1), found)
+
+        def of_ratio(point: tuple[Level, Array], ratio: Ratio) -> tuple[Array, Array]:
+            return _core.ratio_quantile(point[0], ratio, method, point[1])
+
+        sinr, is_step = _each_stream(of_ratio, (Level.of(eps, "cdf"), guess), terms)
     else:
+
+        def of_form(point: tuple[Level, Array], form: Form) -> Array:
+            return _core.quantile(point[0], form, method, point[1])
+
         live = terms.signal > 0
         form = terms.form.random_where(live)
-        quantile = partial(_core.quantile, method=method)
-        disturbance = _each_stream(quantile, Level.of(eps, "sf"), form, live.shape) + terms.noise
+        guess = terms.signal / jnp.where(guess > 0, guess, jnp.inf) - terms.noise
+        disturbance = _each_stream(of_form, (Level.of(eps, "sf"), guess), form) + terms.noise
         is_step, sinr = form.is_constant, terms.signal / jnp.where(live, disturbance, 1)
     # At a step, one rounding too high would turn outage 0 into 1, so stay below them all. The
     # interfering amplitudes round relative to the signal's, hence the square root.
@@ -62,19 +74,21 @@ def _log_tail(of_form: Tail, of_ratio: Tail, terms: SinrTerms | Ratio, rate: Arr
     sent = jnp.where(sending, rate, 1)
     if isinstance(terms, Ratio):
         sinr = jnp.expm1(LOG2 * jnp.minimum(sent, jnp.finfo(sent.dtype).maxexp - 4))
-        inputs = sum(terms.means)
-        value = _each_stream(of_ratio, sinr, terms, jnp.shape(inputs))
+        inputs = value = _each_stream(of_ratio, sinr, terms)
     else:
         # The last digits of these decide whether τ is inside the support.
         tau, powers = stored((threshold(terms.signal, terms.noise, sent), terms.form.powers))
         form = terms.form._replace(powers=powers)
         inputs = tau + form.mean
-        value = jnp.where(terms.signal == 0, 0, _each_stream(of_form, tau, form, tau.shape))
+        value = jnp.where(terms.signal == 0, 0, _each_stream(of_form, tau, form))
     # A tail's own edge cases would turn NaN into 0 or 1.
-    return jnp.where(jnp.isnan(inputs + rate), jnp.nan, jnp.where(sending, value, -jnp.inf))
+    is_invalid = jnp.isnan(inputs) | jnp.isnan(rate)
+    return jnp.where(is_invalid, jnp.nan, jnp.where(sending, value, -jnp.inf))
 
 
-def _each_stream(function: Tail, x: Any, form: Any, shape: tuple[int, ...]) -> Array:
+def _each_stream(function: Callable[..., Any], point: Any, form: Form | Ratio) -> Any:
+    """`function(point, form)`, with all streams of all draws as one flat axis of lanes."""
+    shape = form[0].shape[1:]
     flat = jax.tree.map(lambda field: lax.collapse(field, field.ndim - len(shape)), form)
-    x = jax.tree.map(lambda field: jnp.broadcast_to(field, shape).reshape(-1), x)
-    return function(x, flat).reshape(shape)
+    point = jax.tree.map(lambda field: jnp.broadcast_to(field, shape).reshape(-1), point)
+    return jax.tree.map(lambda result: result.reshape(shape), function(point, flat))

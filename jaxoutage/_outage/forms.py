@@ -2,14 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxoutage._numerics.lanes import abs2, total
 from jaxoutage._outage.amplitudes import Amplitudes
-from jaxoutage.quadform._core import Form, Ratio, norm_form
+from jaxoutage.quadform._core import Form, Ratio, norm_form, without
 
 
 class SinrTerms(NamedTuple):
@@ -27,48 +26,44 @@ def sinr_terms(amplitudes: Amplitudes) -> SinrTerms | Ratio:
 
 def estimated_terms(amplitudes: Amplitudes) -> SinrTerms:
     """The stream's own error is one more disturbance."""
-    form = jax.tree.map(lambda x: lax.collapse(x, 0, 2), _blocks(amplitudes))
-    return SinrTerms(abs2(amplitudes.own_mean), amplitudes.noise, form)
+    form = _interference(amplitudes.other_means, amplitudes.gram, amplitudes.scale)
+    return SinrTerms(abs2(amplitudes.own_mean), amplitudes.noise, _joined(form))
 
 
 def _true_terms(amplitudes: Amplitudes) -> Ratio:
     """The SINR itself. Its signal is correlated with the other streams of its transmitter."""
-    layout, noise = amplitudes.layout, amplitudes.noise
-    rest = Form(jnp.zeros_like(noise)[None], noise[None])
-    if len(layout.cells) > 1:
-        serving = np.moveaxis(np.asarray(layout.own.any(3)), 2, 0)[:, None]
+    layout, blocks = amplitudes.layout, (amplitudes.mean, amplitudes.gram, amplitudes.scale)
+    serving = np.asarray(layout.own.any(3))  # [k, m, l, 1]
 
-        def with_other_cells(first: Array, blocks: Array) -> Array:
-            return jnp.concatenate([first, lax.collapse(_without(blocks, serving), 0, 2)])
-
-        rest = jax.tree.map(with_other_cells, rest, _blocks(amplitudes))
+    def mask(like: Array) -> np.ndarray:
+        return serving.reshape(serving.shape[:3] + (1,) * (like.ndim - 3))
 
     def of_own_cell(x: Array) -> Array:
-        x = jnp.broadcast_to(x, noise.shape[:1] + x.shape[1:])
-        return jnp.moveaxis(layout.serving_links(x.swapaxes(1, 2)), (0, 1), (-3, -2))
+        x = total(jnp.where(mask(x), x, 0), 2) if len(layout.cells) > 1 else x[:, :, 0]
+        return jnp.moveaxis(x, (0, 1), (-3, -2))
 
-    own = np.moveaxis(np.asarray(layout.own.any(2)), 2, 0)
-    rows = _own_first(of_own_cell(amplitudes.gram), own[:, None]).swapaxes(0, 1)
-    cov = _own_first(rows, own[:, None]).swapaxes(0, 1) * of_own_cell(amplitudes.scale)
-    return Ratio.of(_own_first(of_own_cell(amplitudes.mean), own), cov, rest)
+    def of_other_cells(x: Array) -> Array:
+        return jnp.moveaxis(without(jnp.moveaxis(x, 2, 0), np.moveaxis(mask(x), 2, 0)), 0, 2)
 
-
-def _blocks(amplitudes: Amplitudes) -> Form:
-    """What each transmitter adds to the disturbance, [l, n, k, m, B]."""
-    means = jnp.moveaxis(amplitudes.other_means, 3, 0)
-    # A block's scale stays outside, so a known link is no special case.
-    blocks = norm_form(means, jnp.moveaxis(amplitudes.gram, (3, 4), (0, 1)))
-    blocks = Form(blocks.weights * amplitudes.scale, blocks.powers)
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 3, 0), blocks)
-
-
-# These use masks, not indices: the derivative of indexing is a scatter.
+    others = None
+    if len(layout.cells) > 1 and len(amplitudes.gram) == 1:
+        # All users share each cell's Gram matrix, so it is decomposed once for all of them.
+        is_serving = np.moveaxis(serving, 2, 0)[:, None]
+        others = _joined(Form(*(without(x, is_serving) for x in _interference(*blocks))))
+    elif len(layout.cells) > 1:
+        others = _joined(_interference(*map(of_other_cells, blocks)))
+    mean, gram, scale = map(of_own_cell, blocks)
+    is_signal = np.moveaxis(np.asarray(layout.own.any(2)), 2, 0)
+    return Ratio.of(mean, gram * scale, is_signal, amplitudes.noise, others)
 
 
-def _without(values: Array, chosen: np.ndarray) -> Array:
-    """All but the one entry of the first axis that is `chosen`."""
-    return jnp.where(chosen.cumsum(0)[:-1] > 0, values[1:], values[:-1])
+def _interference(mean: Array, gram: Array, scale: Array) -> Form:
+    """The power that each transmitter adds to the disturbance, as a form [l, n, k, m, B]."""
+    # The scale stays out of the eigendecomposition, so a known link is no special case.
+    blocks = norm_form(jnp.moveaxis(mean, 3, 0), jnp.moveaxis(gram, (3, 4), (0, 1)))
+    return Form(*(jnp.moveaxis(x, 3, 0) for x in (blocks.weights * scale, blocks.powers)))
 
 
-def _own_first(values: Array, own: np.ndarray) -> Array:
-    return jnp.concatenate([total(jnp.where(own, values, 0))[None], _without(values, own)])
+def _joined(blocks: Form) -> Form:
+    """The sum of independent forms [l, n, ...], as one form [l n, ...]."""
+    return Form(*(lax.collapse(x, 0, 2) for x in blocks))

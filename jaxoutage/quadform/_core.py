@@ -2,8 +2,9 @@
 
 from jaxoutage.quadform._form import Form
 from jaxoutage.quadform._gaussian.eigenbasis import norm_form
-from jaxoutage.quadform._ratio.model import Ratio
-from jaxoutage.quadform._ratio.tails import log_ratio_cdf, log_ratio_chernoff, ratio_quantile
+from jaxoutage.quadform._public.validation import checked_level, checked_threshold
+from jaxoutage.quadform._ratio.model import Ratio, without
+from jaxoutage.quadform._ratio.tails import log_ratio_tail, ratio_quantile
 from jaxoutage.quadform._tails.chernoff import log_chernoff
 from jaxoutage.quadform._tails.inversion import Level
 from jaxoutage.quadform._tails.quantile import gamma_quantile, quantile
@@ -14,12 +15,14 @@ __all__ = [
     "Level",
     "Method",
     "Ratio",
+    "checked_level",
+    "checked_threshold",
     "gamma_quantile",
     "log_chernoff",
-    "log_ratio_cdf",
-    "log_ratio_chernoff",
+    "log_ratio_tail",
     "log_value",
     "norm_form",
     "quantile",
     "ratio_quantile",
+    "without",
 ]

@@ -19,7 +19,9 @@ from jaxoutage.quadform._form import Form
 
 def evaluate(rule: Rule, x: Array, form: Form) -> Logs:
     """All three logarithms, for x inside the support."""
-    return _place(rule, x, form)[0].logs(rule)
+    contour = _place(rule, x, form)[0]
+    sums = contour.total(lambda n: Pair(n.value.im_over(n.s), n.value.im).packed(), rule)
+    return contour.logs(sums)
 
 
 def with_partials(kind: str, rule: Rule, x: Array, form: Form) -> tuple[Array, Array, Form]:

@@ -43,13 +43,12 @@ class Shared(NamedTuple):
         if len(self.loads) > 1:
             added, b_re, b_im = stored((added, b_re, b_im))
         variance = (z * (added + self.loads[0])).resolvent()
-        return SharedAt(added, variance, b_re + self.cross.re[0], b_im + self.cross.im[0])
+        return SharedAt(variance, b_re + self.cross.re[0], b_im + self.cross.im[0])
 
 
 class SharedAt(NamedTuple):
     """The shared variable at a node. The parts of B are continued to complex z, one by one."""
 
-    added: Pair  # A without the subtracted term
     variance: Pair  # 1 / (1 − z A)
     b_re: Pair
     b_im: Pair

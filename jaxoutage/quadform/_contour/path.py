@@ -93,9 +93,8 @@ class Contour(NamedTuple):
         zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
         return jax.tree.map(lambda x: total(x, -2), lax.scan(step, zeros, (indices, points))[0])
 
-    def logs(self, rule: Rule, density: Callable[[Node], Pair] = lambda node: node.value) -> Logs:
-        """All three logarithms. `density` gives the terms of the density's sum."""
-        sums = self.total(lambda n: Pair(n.value.im_over(n.s), density(n).im).packed(), rule)
+    def logs(self, sums: Array) -> Logs:
+        """All three logarithms. The real part of `sums` is the tail's, the other the density's."""
         smaller = self._log_of(sums.real)
         larger = jnp.log1p(-jnp.exp(smaller))
         return Logs(

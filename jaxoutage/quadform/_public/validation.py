@@ -20,21 +20,31 @@ class Arguments(NamedTuple):
 
 
 def at_threshold(x: Any, weights: Any, mean_powers: Any, indefinite: Any = False) -> Arguments:
-    x = checks.as_real("x", x)
-    checks.require("x", x, lambda value: value == value, "a number")
+    x = checked_threshold(x)
     return Arguments(x, *_form("x", x, weights, mean_powers, indefinite))
 
 
 def at_probability(kind: str, p: Any, weights: Any, mean_powers: Any, indefinite: Any) -> Arguments:
+    level = checked_level(p, kind)
+    return Arguments(level, *_form("p", level.log, weights, mean_powers, indefinite))
+
+
+def checked_threshold(x: Any) -> Any:
+    """The argument `x` as a real array. It may be infinite, but not NaN."""
+    x = checks.as_real("x", x)
+    checks.require("x", x, lambda value: value == value, "a number")
+    return x
+
+
+def checked_level(p: Any, kind: str) -> Level:
+    """The level at which the tail `kind` is `p`. Its log is NaN where a traced `p` is invalid."""
     if checks.is_traced(p):
         p = checks.as_real("p", p)
-        level = Level.of(jnp.where(_is_probability(p), p, jnp.nan), kind)
-    else:
-        # In float32, 1 − 1e-8 would round to 1 and 1e-50 to 0. Their levels do not.
-        p = checks.as_real("p", p, np.dtype(np.float64))
-        checks.require("p", p, _is_probability, "a probability, from 0 to 1")
-        level = Level.of(np.asarray(p), kind)
-    return Arguments(level, *_form("p", p, weights, mean_powers, indefinite))
+        return Level.of(jnp.where(_is_probability(p), p, jnp.nan), kind)
+    # In float32, 1 − 1e-8 would round to 1 and 1e-50 to 0. The logs of their smaller tails do not.
+    p = checks.as_real("p", p, np.dtype(np.float64))
+    checks.require("p", p, _is_probability, "a probability, from 0 to 1")
+    return Level.of(np.asarray(p), kind)
 
 
 def gaussian(mean: Any, cov: Any, matrix: Any, indefinite: bool) -> dict[str, Any]:

@@ -1,7 +1,15 @@
-"""A `Ratio`'s form Z along the real axis: its tilts, and the saddle point among them.
+"""The form Z of a ratio under an exponential tilt, and the tilt that is the saddle point.
 
-Tilting by e^(c Z) gives a form of the same kind. With r = 1 / (1 − c w), A = Σ ± r ℓ² and
-B = Σ ± r ℓ m, the shared z₀ takes the variance v = 1 / (1 − c A) and the mean μ = c v B.
+Weighting the distribution by e^(c Z) is called tilting it, and gives another one-factor model. Let
+Jⱼ be the sign of term j in Z. With
+
+    rⱼ = 1 / (1 − c Jⱼ wⱼ),    A = Σ Jⱼ rⱼ ℓⱼ²,    B = Σ Jⱼ rⱼ ℓⱼ mⱼ,
+
+the common factor z₀ gets the variance v = 1 / (1 − c A) and the mean μ = c v B.
+
+A tilt amplifies one side of the ratio and damps the other. Its `size` is |c| times the mean of the
+amplified side, and so is moderate at any threshold. The damped side's share of c can pass the
+largest float, so only its square root is ever formed.
 """
 
 from functools import partial
@@ -11,74 +19,107 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxoutage._numerics.lanes import largest, stored, total
+from jaxoutage._numerics.lanes import largest, select, stored, total
 from jaxoutage._numerics.pairs import Pair
 from jaxoutage._numerics.roots import Step, positive_root
 from jaxoutage.quadform._contour.saddle import Balance
 from jaxoutage.quadform._form import Form
-from jaxoutage.quadform._ratio.model import Ratio
-
-# A tail below e to the minus this is 0 in any format.
-_UNDERFLOW = 1500
+from jaxoutage.quadform._ratio.factors import Factors
+from jaxoutage.quadform._ratio.model import is_first
 
 
-class Tilted(NamedTuple):
-    """|c| Z under the tilt c, in which the numerator's amplitude is over √x."""
+class TiltedRatio(NamedTuple):
+    """The terms of |c| Z under the tilt c. Arrays are [n, lanes], or [lanes]."""
 
-    side: Array  # the sign of c
-    gains: Array  # of each amplitude: √|c|, or √(|c| / x)
-    r: Array  # for the numerator, what its variance leaves of 1 + c Var X₀
-    mean: Pair
-    weights: Array
-    loads: Array
-    rest_r: Array
+    side: Array  # the sign of c. It is positive where x is below the ratio of the means
+    gains: Array  # √(|c| r), with the numerator's c divided by x
+    root_r: Array
+    moved: Pair  # gains · (m + ℓ μ)
+    spread: Array  # gains · ℓ √v
+    weights: Array  # |c| w r
+    rest_gains: Array
+    rest_root_r: Array
     rest: Form
-    exponent: Array  # log E e^(c Z), and NaN beyond a pole
+    pivot: Array  # marks the damped term that is kept out of sums in which it would cancel
+    pivot_share: Array  # gains² v (1 − c A), with A summed over all terms but the pivot
+    factor_exponent: Array  # log v − |μ|²
 
     @classmethod
-    def of(cls, x: Array, ratio: Ratio, size: Array, side: Array) -> "Tilted":
-        """For c = side · size. With side 0 it only rescales."""
-        own, root = ratio.is_numerator, jnp.sqrt(size)
-        gains = jnp.where(own, root * lax.rsqrt(x), root)
-        mean, loads, rest = Pair.of(ratio.mean) * gains, ratio.loads * gains, ratio.rest.times(size)
-        r, rest_r = 1 / (1 - side * size * ratio.weights), 1 / (1 - side * rest.weights)
-        pull = jnp.where(own, 0, side * r * loads)
-        kept, pulled = 1 - total(pull * loads), (mean * pull).total()
-        if len(loads) > 1:
+    def of(cls, relative: Array, factors: Factors, size: Array, side: Array) -> "TiltedRatio":
+        """For the threshold `Decomposed.relative(x)`. The fields are NaN beyond a pole."""
+        first, root = is_first(factors.weights), jnp.sqrt(size)
+        signs = jnp.where(first, -side, side)
+        of_signal, of_others = (root * jnp.where(side * k > 0, 1, relative**k) for k in (-1, 1))
+        gains, root_r = _tilt(jnp.where(first, of_signal, of_others), factors.weights, signs)
+        rest_gains, rest_root_r = _tilt(of_others, factors.rest.weights, side)
+        mean, loadings = factors.mean * gains, factors.loadings * gains
+
+        # A strongly damped term holds z₀ near its null, so z₀ is measured in a smaller unit.
+        pivot = jnp.where(side > 0, first, factors.pivot)
+        unit = 1 / jnp.maximum(largest(-signs * loadings), 1)
+        scaled = loadings * unit
+        pull, own = jnp.where(pivot, 0, signs * scaled), jnp.where(pivot, scaled, 0)
+        kept, pulled = unit - total(pull * loadings), (mean * pull).total()
+        if len(gains) > 1:
             kept, pulled = stored((kept, pulled))
-        variance = 1 / (kept + side * loads[0] ** 2)
-        shift = pulled * variance + mean[0] * (-side * loads[0] * variance)
-        # The numerator's m + ℓ μ, without the two terms that cancel when x is small.
-        first = mean[0] * (kept * variance) + pulled * (loads[0] * variance)
-        moved = mean + shift * loads
-        moved = Pair(jnp.where(own, first.re, moved.re), jnp.where(own, first.im, moved.im))
-        powers = total(jnp.where(own, -1, r) * moved.abs2) + total(rest_r * rest.powers)
-        logs = total(jnp.log(r)) + total(jnp.log(rest_r)) + jnp.log(variance)
-        is_valid = (largest(-r) < 0) & (largest(-rest_r) < 0)
-        tilted = cls(
+        deviation = lax.rsqrt(unit * kept + total(own**2))
+        shift = (pulled + (mean * -own).total()) * deviation**2
+        # Where the pivot outweighs the other terms, its m + ℓ μ cancels, so it is expanded.
+        outweighs = pivot & (total(pull**2) * deviation**2 < 0.5)
+        of_pivot = (mean * unit * kept + pulled * scaled) * deviation**2
+        moved = jax.tree.map(partial(jnp.where, outweighs), of_pivot, mean + shift * scaled)
+        most = float(jnp.finfo(size.dtype).max) / 2**12
+        pivot_gain = total(jnp.where(pivot, gains, 0)) * deviation
+        return cls(
             side=side,
             gains=gains,
-            r=jnp.where(own, kept * variance, r),
-            mean=moved * r,
-            weights=size * ratio.weights * r,
-            loads=loads * r * jnp.sqrt(jnp.where(is_valid, variance, jnp.nan)),
-            rest_r=rest_r,
-            rest=Form(rest.weights * rest_r, rest.powers * rest_r * rest_r),
-            exponent=logs + side * powers - shift.abs2,
+            root_r=root_r,
+            moved=stored(jax.tree.map(lambda x: jnp.clip(x, -(most**0.5), most**0.5), moved)),
+            spread=stored(scaled * deviation),
+            weights=factors.weights * gains * gains,
+            rest_gains=rest_gains,
+            rest_root_r=rest_root_r,
+            rest=Form(
+                factors.rest.weights * rest_gains * rest_gains,
+                jnp.minimum(factors.rest.powers * rest_gains * rest_gains, most),
+            ),
+            pivot=pivot,
+            pivot_share=(pivot_gain * unit) * (pivot_gain * kept),
+            factor_exponent=2 * jnp.log(unit * deviation) - (shift * unit).abs2,
         )
-        return tilted._replace(mean=stored(tilted.mean), loads=stored(tilted.loads))
+
+    @property
+    def mean(self) -> Pair:
+        return self.moved * self.root_r
+
+    @property
+    def loadings(self) -> Array:
+        return self.spread * self.root_r
+
+    @property
+    def independent(self) -> Form:
+        """|c| Q under the tilt."""
+        return Form(self.rest.weights, self.rest.powers * self.rest_root_r**2)
+
+    @property
+    def exponent(self) -> Array:
+        """log E e^(c Z). It is −∞ where a term was too large to hold."""
+        signs = jnp.where(is_first(self.gains), -1, 1)
+        powers = self.side * (total(signs * self.moved.abs2) + total(self.rest.powers))
+        logs = total(jnp.log(self.root_r)) + total(jnp.log(self.rest_root_r))
+        powers = jnp.where(powers < -jnp.finfo(powers.dtype).max / 2**13, -jnp.inf, powers)
+        return 2 * logs + powers + self.factor_exponent
 
     def balance(self, pole: float) -> tuple[Balance, Array]:
-        """With the slope of log(rising / falling) in log |c|."""
-        powers = self.mean.abs2 + self.loads**2
-        signal, others = powers[0], self._others(self.weights + powers) + self.rest.mean
-        own_a, own_b = self.loads[0] ** 2, self.mean[0] * self.loads[0]
-        cross = self.mean * self.loads
-        a = self._others(self.loads**2) - own_a
-        b = Pair(self._others(cross.re) - own_b.re, self._others(cross.im) - own_b.im)
-        variance = Form(self.weights, powers).variance + self.rest.variance + a**2 + 2 * b.abs2
-        # Each side moves by its covariance with Z.
-        of_signal = -(own_a * a + 2 * (own_b.re * b.re + own_b.im * b.im))
+        """The balance of the two sides, and the slope of log(rising / falling) in log |c|."""
+        mean, loadings, rest = self.mean, self.loadings, self.independent
+        powers, first = mean.abs2 + loadings**2, is_first(loadings)
+        signal, others = powers[0], total(jnp.where(first, 0, self.weights + powers)) + rest.mean
+        signed = jnp.where(first, -loadings, loadings)
+        a, b = total(signed * loadings), (mean * signed).total()
+        variance = Form(self.weights, powers).variance + rest.variance + a**2 + 2 * b.abs2
+        # Each side's mean moves with c by its covariance with Z.
+        of_signal = -loadings[0] * (loadings[0] * a + 2 * mean[0].dot(b))
         upper = self.side > 0
         rising, falling = jnp.where(upper, others, signal), jnp.where(upper, signal, others) + pole
         rise, curvature = jnp.where(upper, variance - of_signal, of_signal), variance + pole
@@ -87,47 +128,61 @@ class Tilted(NamedTuple):
         least = curvature / jnp.maximum(rising, falling)
         return Balance(rising, falling, curvature), jnp.where(slope > least, slope, least)
 
-    def top(self, upper: Array) -> Array:
-        """A bound on the largest weight of Z, or of −Z. It is tight near that weight's pole."""
-        a = self._others(self.loads**2) - self.loads[0] ** 2
-        a, most = jnp.where(upper, a, -a), jnp.where(upper, largest(self.weights), 0)
-        coupling = total(self.weights * self.loads**2)
-        block = (a + most) / 2 + jnp.sqrt((a - most) ** 2 / 4 + coupling)
-        return jnp.maximum(block, jnp.where(upper, largest(self.rest.weights), 0))
+    @property
+    def gap(self) -> Array:
+        """About 1 − c / (the next pole). It is never more, and is exact near that pole."""
+        upper, squares = self.side > 0, self.loadings**2
+        a = self.side * total(jnp.where(is_first(squares), -squares, squares))
+        most = jnp.where(upper, largest(self.weights), 0)
+        top = (a + most) / 2 + jnp.sqrt((a - most) ** 2 / 4 + total(self.weights * squares))
+        return 1 / (1 + jnp.maximum(top, jnp.where(upper, largest(self.rest.weights), 0)))
 
-    def _others(self, values: Array) -> Array:
-        return total(values[1:]) if len(values) > 1 else jnp.zeros_like(values[0])
+    def least_gap(self, gap: Array) -> Array:
+        """The smallest gap that rounding leaves a digit of. Near a ceiling, 1 − c A cancels."""
+        return 16 * jnp.finfo(gap.dtype).eps * (1 + gap * total(self.loadings**2))
+
+    def stops_short(self, balance: Balance) -> Array:
+        """Whether the saddle lies further on, but nearer to a pole than the floats resolve."""
+        gap = self.gap
+        return (balance.falling > balance.rising) & (gap < 4 * self.least_gap(gap))
 
 
 @partial(jax.jit, static_argnames=("with_pole", "tolerance"))
-def find_saddle(x: Array, ratio: Ratio, *, with_pole: bool, tolerance: float) -> tuple[Array, ...]:
-    """|c| and its sign where the slope is 0, within `tolerance` widths, for x inside the support.
+def find_saddle(
+    relative: Array, factors: Factors, *, with_pole: bool, tolerance: float
+) -> tuple[Array, Array]:
+    """The size and side of the tilt at the saddle, to within `tolerance` of the saddle's width.
 
-    Where no float lies that near a pole, or the lower tail underflows, it stops short.
+    `with_pole` counts the factor 1 / s of a tail's integrand. Without it this is Chernoff's tilt.
     """
-    pole, eps = float(with_pole), jnp.finfo(x.dtype).eps
-    above, below = ratio.means
-    upper = above / x >= below
-    side = jnp.where(upper, 1, -1).astype(x.dtype)
+    pole, limits, upper = float(with_pole), jnp.finfo(relative.dtype), relative <= 1
+    side = jnp.where(upper, 1, -1).astype(relative.dtype)
 
     def newton(size: Array) -> Step:
-        tilted = Tilted.of(x, ratio, size, side)
-        balance, slope = tilted.balance(pole)
-        # As for a `Form`, the step is in the logarithm of the distance from the pole.
-        gap = 1 / (1 + tilted.top(upper))
+        tilted = TiltedRatio.of(relative, factors, size, side)
+        (balance, slope), gap = tilted.balance(pole), tilted.gap
+        # Near a pole both sides are powers of the gap, so the step is taken in its logarithm.
         closer = gap * jnp.exp(jnp.log(balance.rising / balance.falling) / (slope * gap))
         short = balance.falling > balance.rising
-        lost = (gap < 64 * eps) | (~upper & (balance.falling - balance.rising > _UNDERFLOW))
-        close = balance.is_within(tolerance, roundings=8) | (short & lost)
-        proposal = size / (1 - gap + jnp.maximum(closer, 16 * eps))
+        close = balance.is_within(tolerance, roundings=8) | tilted.stops_short(balance)
+        close |= short & (size > limits.max / 2**16)
+        proposal = size / (1 - gap + jnp.maximum(closer, tilted.least_gap(gap)))
         return Step(jnp.where(close, size, proposal), jnp.where(short, -1.0, 1.0), close)
 
-    # The start is the saddle of a Gaussian with the same mean and variance.
-    unit = 1 / jnp.maximum(above / x, below)
-    plain = Tilted.of(x, ratio, unit, jnp.zeros_like(x))
-    signal, others, variance = plain.balance(0)[0]
-    half = abs(others - signal) / 2
-    start = unit / (plain.top(upper) + variance / (half + jnp.sqrt(half**2 + pole * variance)))
-    most = jnp.maximum(largest(ratio.weights), largest(ratio.rest.weights))
-    low = unit * (1 / 8 if with_pole else eps**2)
+    # The start is the saddle of a normal variable with Z's mean and variance, kept below the pole.
+    ratio = jnp.minimum(jnp.where(upper, 1 / relative, relative) ** 2, limits.max**0.25)
+    above, below, both = factors.spreads
+    amplified, damped = select(upper, (below, above), (above, below))
+    variance = jnp.maximum(amplified + ratio * (ratio * damped - 2 * both), 0)
+    half, squares = (ratio - 1) / 2, factors.loadings**2
+    most = jnp.maximum(largest(factors.weights), largest(factors.rest.weights))
+    top = jnp.where(upper, most + total(jnp.where(is_first(squares), 0, squares)), squares[0])
+    start = 1 / (top + variance / (half + jnp.sqrt(half**2 + pole * variance)))
+    low = jnp.full_like(start, 1 / 8 if with_pole else limits.eps**2 / limits.max**0.25)
     return positive_root(newton, start, low, 1 / jnp.where(upper, most, 0)), side
+
+
+def _tilt(root: Array, weights: Array, signs: Array) -> tuple[Array, Array]:
+    """√(|c| r) and √r of terms whose share of |c| has the square root `root`."""
+    gains = jnp.where(weights > 0, lax.rsqrt((1 / root) ** 2 - signs * weights), root)
+    return gains, gains / root

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from jaxoutage._numerics.lanes import lanewise
 from jaxoutage._numerics.roots import Step, positive_root
 from jaxoutage.quadform._contour.path import Partials
 
@@ -35,41 +36,52 @@ class Level(NamedTuple):
         return jnp.where(self.upper, depth, -depth)
 
 
+class Reading(NamedTuple):
+    """What a search learns of a tail at one x."""
+
+    log_tail: Array
+    log_density: Array
+    power: Array  # the k for which the log tail is most nearly linear in xᵏ. 0 stands for log x
+
+
 def invert_tail(
-    logs: Callable[[Array], tuple[Array, Array]],
+    read: Callable[[Array], Reading],
     p: Level,
     start: Array,
     bracket: tuple[Array, Array],
     *,
     searching: bool,
-    in_logs: Array,
+    order: int = 2,
 ) -> Array:
-    """The x > 0 at which a tail meets its target, or 0 or infinity beyond the floats.
+    """The x > 0 at which a tail meets its target, or 0 or infinity if that is beyond the floats.
 
     Args:
-        logs: the log of the tail at x, and of the density.
-        p: the tail, and its value.
-        start: a guess.
+        read: evaluates the tail.
+        p: which tail it is, and its target.
+        start: a guess at x.
         bracket: bounds on x.
-        searching: whether a few digits will do.
-        in_logs: where the log tail is more nearly linear in log x than in x.
+        searching: whether a few digits are enough.
+        order: of convergence. It is 3 if `read` takes its power from the second derivative.
     """
     limits = jnp.finfo(start.dtype)
-    # Newton's method squares the miss, so the step after a miss this small is the last.
-    tolerance = 3e-3 if searching else 1e-6 if start.dtype == jnp.float64 else 1e-3
+    # A step raises the miss to the power `order`, so the step after a miss this small is the last.
+    accuracy = 9e-6 if searching else 1e-12 if start.dtype == jnp.float64 else 1e-6
+    tolerance = accuracy ** (1 / order) / (order - 1)
 
     def newton(x: Array) -> Step:
-        log_tail, log_density = logs(x)
+        log_tail, log_density, power = read(x)
         excess = jnp.where(p.upper, p.log - log_tail, log_tail - p.log)
-        step = -excess * jnp.exp(log_tail - log_density - jnp.log(x))
+        step = -excess * jnp.exp(log_tail - log_density - jnp.log(x))  # Newton's step in log x
         # The difference of two huge logarithms is only rounding, and could pass for a last step.
         step = jnp.where(abs(excess) < 0.01 / limits.eps, step, jnp.nan)
         close = abs(excess) <= tolerance
-        factor = jnp.where(in_logs, jnp.exp(step), jnp.maximum(1 + step, 1 / 8))
-        last = jnp.where(
-            abs(step) < 1, x * (1 + step), x - excess * jnp.exp(log_tail - log_density)
-        )
-        proposal = jnp.where(close, last, x * factor)
+        # Newton's step in xᵏ multiplies x by (1 + k step)^(1 / k).
+        change = jnp.maximum(power * step, -7 / 8)
+        growth = jnp.where(abs(change) > limits.eps, jnp.log1p(change) / power, step)
+        proposal = x * jnp.exp(growth)
+        # An indefinite form's root may lie so near 0 that even the last step is larger than x.
+        linear = x - excess * jnp.exp(log_tail - log_density)
+        proposal = jnp.where(close & ~(abs(step) < 1), jnp.where(excess == 0, x, linear), proposal)
         at_end = jnp.where(excess > 0, x < 1.01 * limits.tiny, x > 0.99 * limits.max)
         beyond = at_end & ~close & ~((proposal >= limits.tiny) & (proposal <= limits.max))
         proposal = jnp.where(beyond, jnp.where(excess > 0, 0, jnp.inf), proposal)
@@ -78,20 +90,26 @@ def invert_tail(
     return positive_root(newton, start, *bracket)
 
 
+def slope_in_level(p: Level, by_x: Array) -> Array:
+    """dx / d p.log at a quantile, from the slope in x of the log of the tail the contour summed."""
+    # That tail is the smaller one, which `p.log` is of, except between the median and the mean.
+    is_smaller = jnp.signbit(by_x) == p.upper
+    return jnp.where(is_smaller, 1, -1 / jnp.expm1(-jnp.where(is_smaller, -1, p.log))) / by_x
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def root(search: Callable[..., Array], partials: Partials, p: Level, form: Any) -> Array:
-    """`search(p, form)`, differentiated as a root. `partials` are those of the nearer tail."""
-    return search(p, form)
+def root(
+    search: Callable[..., Array], partials: Partials, p: Level, form: Any, guess: Array
+) -> Array:
+    """`search(p, form, guess)`, differentiated as a root. `partials` are of the kind "near"."""
+    return lanewise(search)(p, form, guess)
 
 
 @root.defjvp
 def _root_jvp(
     search: Callable[..., Array], partials: Partials, primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
-    (p, form), (dp, dform) = primals, tangents
-    x = root(search, partials, p, form)
+    (p, form, _), (dp, dform, _) = primals, tangents
+    x = root(search, partials, *primals)
     _, by_x, by_form = partials(x, form)
-    # The nearer tail is the smaller, except between the median and the mean.
-    is_smaller = jnp.signbit(by_x) == p.upper
-    by_level = jnp.where(is_smaller, 1, -1 / jnp.expm1(-jnp.where(is_smaller, -1, p.log)))
-    return x, dp.log * (by_level / by_x) - by_form.dot(dform)
+    return x, dp.log * slope_in_level(p, by_x) - by_form.dot(dform)

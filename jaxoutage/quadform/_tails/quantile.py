@@ -12,13 +12,16 @@ from jaxoutage.quadform._contour.path import Logs, in_blocks
 from jaxoutage.quadform._form import Form
 from jaxoutage.quadform._series import residues as _series
 from jaxoutage.quadform._tails import values as _tails
-from jaxoutage.quadform._tails.inversion import Level, invert_tail, root
+from jaxoutage.quadform._tails.inversion import Level, Reading, invert_tail, root
 from jaxoutage.quadform._tails.support import interior, outside, resolvable
 from jaxoutage.quadform._tails.values import Method
 
 
-def quantile(p: Level, form: Form, method: Method) -> Array:
-    """The x [lanes] at the level p, which may be an end of the support."""
+def quantile(p: Level, form: Form, method: Method, guess: Array | None = None) -> Array:
+    """The x [lanes] at the level p, which may be an end of the support.
+
+    For a positive form, the search starts from `guess` wherever that is inside the support.
+    """
     form = resolvable(form)
     # A spread far below the rounding of the mean is a step.
     rounding = abs(total(form.random_powers * jnp.finfo(p.log.dtype).eps ** 3))
@@ -28,7 +31,8 @@ def quantile(p: Level, form: Form, method: Method) -> Array:
     safe, count = form.random_where(inside), len(form.weights)
     search = in_blocks(partial(_search, method), count)
     partials = in_blocks(partial(_partials, method), count)
-    found = root(search, partials, p._replace(log=jnp.where(inside, p.log, -1)), safe)
+    guess = jnp.zeros_like(p.log) if guess is None else lax.stop_gradient(guess - form.constant)
+    found = root(search, partials, p._replace(log=jnp.where(inside, p.log, -1)), safe, guess)
     side = jnp.where(p.upper, 1, -1)
     unbounded = at_end & (largest(form.weights * side) > 0)
     end = jnp.where(at_end, form.constant, total(form.powers))
@@ -53,7 +57,7 @@ def _partials(method: Method, x: Array, form: Form) -> tuple[Array, Array, Form]
     return value, by_x, select(inside, by_form, at_end.times(1 + 0 * x))
 
 
-def _search(method: Method, p: Level, form: Form) -> Array:
+def _search(method: Method, p: Level, form: Form, guess: Array) -> Array:
     """The quantile less the constant terms, which keeps every digit of a small one."""
     form = Form(form.weights, form.random_powers)
     upper, side = p.upper, jnp.ones_like(p.log)
@@ -70,9 +74,12 @@ def _search(method: Method, p: Level, form: Form) -> Array:
     high = 2 * (2 * mean - top * jnp.where(upper, p.log, 0))
     low = 0 * top if method.indefinite else top * jnp.where(upper, 0.25, jnp.exp(p.log) / 2)
     p = p._replace(upper=upper)
-    start = _start(form, p.score, method.indefinite)
-    logs = partial(_tail_and_density, form=form, upper=upper, method=method)
-    x = invert_tail(logs, p, start, (low, high), searching=method.searching, in_logs=in_logs)
+    start = jnp.where(guess > 0, guess, _start(form, p.score, method.indefinite))
+
+    def read(x: Array) -> Reading:
+        return Reading(*_tail_and_density(x, form, upper, method), jnp.where(in_logs, 0, 1))
+
+    x = invert_tail(read, p, start, (low, high), searching=method.searching)
     if method.name == "series":
         series = _series.residue_sum(x, form, method.terms, density=False)
         log_tail, error = _tails.log_of_side(series, upper)
