@@ -1,4 +1,4 @@
-"""Output that replaces a file only once it is complete."""
+"""Checks of paths, and writing a file so that an old one is replaced only by a complete one."""
 
 import os
 import secrets
@@ -11,7 +11,7 @@ PathLike = str | os.PathLike[str]
 
 
 def expand(path: PathLike) -> Path:
-    """`path` with ~ or ~user as that home folder. A name such as ~channels.npz stays as it is."""
+    """Replace a leading ~ or ~user by the home folder. A name such as ~channels.npz is kept."""
     return Path(os.path.expanduser(path))  # Path.expanduser raises for an unknown user
 
 
@@ -20,7 +20,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path to write and close; it becomes `path` if the block succeeds.
 
     The scratch file has the same suffix, for writers that choose their format by it. On failure
-    it is removed and any old file is left as it was. A symbolic link is written through.
+    it is removed, and any old file is left as it was. If `path` is a symbolic link, the file that
+    it points to is replaced.
     """
     check_output(path)
     target = expand(path).resolve()
@@ -46,21 +47,22 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 def check_output(path: PathLike, suffixes: Collection[str] = ()) -> None:
     """Refuse, before any long work, a path that cannot be written or has none of `suffixes`."""
-    target = expand(path).resolve()
-    if target.exists() and not target.is_file():
-        kind = "a folder" if target.is_dir() else "not a regular file"
-        raise OSError(f"Cannot write {path}: it is {kind}. Give the name of a file.")
+    target, cannot = expand(path).resolve(), f"Cannot write {path}:"
+    require_regular_file(path, "write")
     if suffixes and Path(path).suffix.lower() not in suffixes:
-        raise ValueError(f"Cannot write {path}: end its name in {' or '.join(suffixes)}.")
+        raise ValueError(f"{cannot} end its name in {' or '.join(suffixes)}.")
     if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"Cannot write {path}: there is no folder {target.parent}. Create it first."
-        )
+        raise FileNotFoundError(f"{cannot} there is no folder {target.parent}. Create it first.")
     for place in (target.parent, target):
         if place.exists() and not os.access(place, os.W_OK):
-            raise PermissionError(
-                f"Cannot write {path}: {place} is read-only. Choose another place."
-            )
+            raise PermissionError(f"{cannot} {place} is read-only. Choose another place.")
+
+
+def require_regular_file(path: PathLike, verb: str) -> None:
+    """Refuse a path that exists but is a folder, a pipe or a device."""
+    if expand(path).exists() and not expand(path).is_file():
+        kind = "a folder" if expand(path).is_dir() else "not a regular file"
+        raise OSError(f"Cannot {verb} {path}: it is {kind}. Give the name of a file.")
 
 
 def _flush(path: Path, flags: int) -> None:

@@ -1,4 +1,4 @@
-"""Axis names, and moving an array from the order they give into a Channel's."""
+"""The names of an array's axes, and moving those axes into the order that the library uses."""
 
 from collections.abc import Sequence
 
@@ -12,48 +12,40 @@ DRAW, PARTS = "draw", "real_imag"
 USERS = ("rx_user", "tx_user")
 ANTENNAS = ("rx_antenna", "tx_antenna")
 LINK = USERS + ANTENNAS
-NAMES_HELP = f"The names are {', '.join(LINK)}, {PARTS} and {DRAW}; only {DRAW} may repeat."
 
 
-def parse_axes(axes: str | Sequence[str]) -> Axes:
-    """Checked names, from a comma-separated string or a sequence."""
+def list_names(known: Axes) -> str:
+    return f"The names are {', '.join(known)} and {DRAW}; only {DRAW} may repeat."
+
+
+def parse_axes(axes: str | Sequence[str], known: Axes, option: str) -> Axes:
+    """Check names given as a sequence or joined by commas. `option` is what errors call them."""
     parts = axes.split(",") if isinstance(axes, str) else axes
     if not isinstance(parts, Sequence):
-        raise ValueError(f"--axes (axes= in Python) must list names, not {axes!r}. {NAMES_HELP}")
+        raise ValueError(f"{option} must list names, not {axes!r}. {list_names(known)}")
     names = tuple(str(part).strip() for part in parts)
     for name in names:
-        if name != DRAW and (name not in (*LINK, PARTS) or names.count(name) > 1):
-            fault = "repeats" if name in (*LINK, PARTS) else "has the unknown name"
-            raise ValueError(f"--axes (axes= in Python) {fault} {name!r}. {NAMES_HELP}")
+        if name != DRAW and (name not in known or names.count(name) > 1):
+            fault = "repeats" if name in known else "has the unknown name"
+            raise ValueError(f"{option} {fault} {name!r}. {list_names(known)}")
     return names
 
 
-def spell_option(axes: Axes) -> str:
-    """What to type, on the command line and in Python."""
-    text = ",".join(axes)
-    return f'--axes {text} (axes="{text}" in Python)'
-
-
 def without_trailing_ones(shape: Shape) -> Shape:
-    while shape[-1:] == (1,):
-        shape = shape[:-1]
-    return shape
+    return without_trailing_ones(shape[:-1]) if shape[-1:] == (1,) else shape
 
 
-def named_shape(what: str, shape: Shape, axes: Axes, is_matlab: bool) -> Shape:
-    """`shape` with one size for each name, which restores the axes that MATLAB dropped."""
-    kept = without_trailing_ones(shape) if is_matlab else shape
-    if len(kept) > len(axes) or (len(kept) < len(axes) and not is_matlab):
-        raise ValueError(
-            f"{what} has {len(shape)} axes, {shape}, but --axes (axes= in Python) gives it "
-            f"{len(axes)}: {','.join(axes)}. Name each axis once. {NAMES_HELP}"
-        )
-    return kept + (1,) * (len(axes) - len(kept))
+def with_rank(shape: Shape, rank: int) -> Shape:
+    """`shape` cut to `rank` axes, or extended by axes of size 1, such as those MATLAB drops."""
+    return (shape + (1,) * rank)[:rank]
 
 
-def arrange(array: np.ndarray, axes: Axes, order: Axes = LINK) -> np.ndarray:
-    """`array` with its draw axes first, then those of `order`. One left unnamed has size 1."""
+def arrange(array: np.ndarray, axes: Axes, order: Axes) -> np.ndarray:
+    """Transpose an array with these `axes` to its draw axes followed by `order`.
+
+    A name of `order` that is not in `axes` becomes an axis of size 1.
+    """
     axes += tuple(name for name in order if name not in axes)
-    array = array.reshape(array.shape + (1,) * (len(axes) - array.ndim))
     draws = [position for position, name in enumerate(axes) if name == DRAW]
-    return array.transpose(draws + [axes.index(name) for name in order])
+    full = array.reshape(with_rank(array.shape, len(axes)))
+    return full.transpose(draws + [axes.index(name) for name in order])

@@ -1,6 +1,7 @@
 """Random channels, and the paper's definitions of SNR, K factor and antenna correlation."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -105,28 +106,30 @@ def calibrate(
 ) -> Channel:
     """Set the variances so that every serving link has this SNR and every link this K factor.
 
-    None keeps the channel's own variance. Arrays are batch axes. Both are relative to the estimate,
-    so a draw without one is refused, or is invalid if traced.
+    None keeps the channel's own variance. Arrays are batch axes. Both settings are relative to the
+    estimate, so a draw that lacks one gets NaN variances, which make its results NaN. Unless the
+    channel is traced, a warning names such a draw, and a channel with no other draw is refused.
     """
     if snr_db is None and k_factor is None:
         return channel
     xp = host.namespace(channel)
     power = abs2(xp.asarray(channel.estimate)).sum((-2, -1))
-    wanted = power[..., np.arange(channel.users), np.array(channel.serving)]
-    # With the true signal, a user with no estimate is served all the same, through the error.
-    known = (wanted > 0).all(-1) if channel.signal == "true" else (power > 0).any((-2, -1))
-    if not checks.is_traced(known) and not np.all(known):
-        name = "k_factor" if snr_db is None else "snr_db"
-        raise ValueError(
-            f"{name} is relative to the estimate, which is all zero for a user of this channel. "
+    lacking = lacks_estimate(power, channel.serving, channel.signal)
+    valid = ~lacking.any(-1) & ~xp.isnan(power).any((-2, -1))
+    if not checks.is_traced(valid) and lacking.any():
+        *draw, user = np.argwhere(lacking)[0].tolist()
+        message = (
+            f"{'k_factor' if snr_db is None else 'snr_db'} is relative to the estimate, which is "
+            f"all zero for user {user}{f' in draw {draw}' if draw else ''}, counted from 0. "
             "Give noise_var and error_var instead."
         )
-    power, wanted = (
-        xp.where(known[..., None, None], power, np.nan),
-        xp.where(known[..., None], wanted, np.nan),
-    )
+        if not valid.any():
+            raise ValueError(message)
+        count = np.count_nonzero(lacking.any(-1))
+        warnings.warn(f"{count:,} of {valid.size:,} draws get NaN results: {message}", stacklevel=2)
     noise_var, error_var = channel.noise_var, channel.error_var
     if snr_db is not None:
+        wanted = power[..., np.arange(channel.users), np.array(channel.serving)]
         noise_var = _noise_var(wanted, snr_db, channel.batch_shape)
     if k_factor is not None:
         ratio = _checked_k_factor(k_factor, channel.batch_shape)
@@ -134,7 +137,41 @@ def calibrate(
         tx_trace = _trace(channel.tx_corr, padding.mask(channel.tx_antennas)[None, :])
         with np.errstate(divide="ignore", invalid="ignore"):  # the constructor names the fault
             error_var = power / (ratio[..., None, None] * rx_trace * tx_trace)
-    return dataclasses.replace(channel, noise_var=noise_var, error_var=error_var)
+    return replace_in_valid_draws(channel, valid, noise_var=noise_var, error_var=error_var)
+
+
+def lacks_estimate(power: Any, serving: padding.Counts, signal: str) -> Any:
+    """[..., K]: the users for whom an SNR or a K factor means nothing, from ‖Ĥ‖² [..., K, L].
+
+    With the estimated signal, a user whose estimate is zero simply has rate 0, so only a draw that
+    is zero throughout counts. With the true signal, that user is still served through the error,
+    whose size the settings then leave open.
+    """
+    wanted = power[..., np.arange(len(serving)), np.array(serving)]
+    return (wanted == 0) & (signal == "true" or (power == 0).all((-2, -1))[..., None])
+
+
+def replace_in_valid_draws(channel: Channel, valid: Any, **arrays: Any) -> Channel:
+    """`dataclasses.replace`, but the new arrays are NaN in the draws that are not `valid` [...].
+
+    The constructor refuses NaN, so it checks the channel with zeros in those draws.
+    """
+    if not checks.is_traced(valid) and valid.all():
+        return dataclasses.replace(channel, **arrays)
+    xp = host.namespace(channel, valid, arrays)
+
+    def filled(name: str, fill: float) -> Any:
+        axes = {"estimate": 4, "noise_var": 1, "error_var": 2}[name]
+        array = arrays.get(name, getattr(channel, name))
+        return xp.where(valid.reshape(valid.shape + (1,) * axes), array, fill)
+
+    # The estimate may already be NaN in those draws.
+    result = dataclasses.replace(channel, **{n: filled(n, 0) for n in ("estimate", *arrays)})
+    unchecked = {"estimate": channel.estimate} | {name: filled(name, np.nan) for name in arrays}
+    vars(result).update(
+        {n: host.broadcast(x, getattr(result, n).shape) for n, x in unchecked.items()}
+    )
+    return result
 
 
 def exponential_correlation(correlation: ArrayLike, antennas: int) -> Array:

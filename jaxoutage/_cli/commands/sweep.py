@@ -1,17 +1,18 @@
 """`jaxoutage sweep`: algorithms compared over a grid of settings and many draws."""
 
 import argparse
+import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxoutage._cli.flags import algorithms as imports
-from jaxoutage._cli.flags import files, hosts, numbers, shared
-from jaxoutage._cli.tables import sweeps as sweep_tables
+from jaxoutage._cli.flags import algorithms, files, hosts, shared
+from jaxoutage._cli.flags.numbers import count, each, path_losses
+from jaxoutage._cli.tables import sweeps as tables
 from jaxoutage._design.algorithms import ALGORITHMS
 from jaxoutage._files.atomic import expand
-from jaxoutage._files.channels.load import ChannelFile
+from jaxoutage._files.messages import flag
 from jaxoutage._sweep.api import sweep
 from jaxoutage._sweep.planning.grid import RELATIVE
 from jaxoutage._sweep.planning.sources import random_links
@@ -21,59 +22,49 @@ SUMMARY = (
     "resumes a stopped run."
 )
 
+# The flags that are passed to `sweep` unchanged.
+_AS_TYPED = ("draws", "seed", "beams", "out", "redo", "chunk")
 _FOR_RANDOM_DRAWS = ("users", "rx", "tx", "path_loss_db", "no_normalize")
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("channels", nargs="?", help="a .npz, .npy or .mat file; without one, draws are random")
-    add("--out", required=True, metavar="FILE", help="the .nc file of results")
-    add("--draws", type=numbers.count, metavar="N", help="how many (default with a file: all)")
-    add("--beams", action="store_true", help="keep the beams too")
+    add = shared.adder(parser)
+    add("channels", f"{files.CHANNELS_HELP}; without one, the draws are random", nargs="?")
+    add("--out FILE", "the .nc file of results", required=True)
+    add("--draws N", "how many draws (default with a file: all)", count)
+    add("--beams", "keep the beams too")
 
-    add = parser.add_argument_group("random draws").add_argument
-    add("--users", type=numbers.count, metavar="K", help="how many receivers")
-    add("--rx", type=numbers.each(numbers.count), metavar="N", help="receive antennas; or N,N,...")
-    add(
-        "--tx",
-        type=numbers.each(numbers.count, "transmitter"),
-        metavar="N",
-        help="transmit antennas; or N,N,...",
-    )
-    add("--path-loss-db", type=numbers.matrix, metavar="ROWS", help="one per user, as 0,10 10,0")
-    add("--no-normalize", action="store_true", default=None, help="let each link's power fade")
+    add = shared.adder(parser, "random draws")
+    add("--users K", "how many receivers", count)
+    add("--rx N", "receive antennas; or N,N,...", each(count))
+    add("--tx N", "transmit antennas; or N,N,...", each(count, "transmitter"))
+    add("--path-loss-db ROWS", "one row for each user, as in 0,10 10,0", path_losses)
+    add("--no-normalize", "let each link's power fade", default=None)
 
-    grid = parser.add_argument_group(
-        "the grid", "Values are listed, or are a range such as 0:5:30."
-    )
-    shared.add_settings(grid)
-    grid.add_argument(
-        "--algorithms",
-        nargs="+",
-        action="extend",
-        type=imports.algorithm,
-        metavar="NAME",
-        help=f"from {', '.join(ALGORITHMS)}, or your own module:function (default: joint)",
-    )
+    add = shared.adder(parser, "the grid", "Values are listed, or are a range such as 0:5:30.")
+    shared.add_settings(add)
+    add("--per-user", "commas separate users in --snr-db, --k-factor and --error-var too")
+    names = f"from {', '.join(ALGORITHMS)}, or your own module:function (default: joint)"
+    add("--algorithms NAME ...", names, algorithms.algorithm)
     shared.add_channel_flags(parser)
     shared.add_design_flags(parser)
 
-    running = parser.add_argument_group("running")
-    add = running.add_argument
-    add("--chunk", type=numbers.count, metavar="N", help="draws at once (default: fits memory)")
-    add("--redo", nargs="+", action="extend", metavar="NAME", help="discard its finished chunks")
-    add("--no-progress", action="store_true", help="show no progress bar")
-    hosts.add_flags(running)
+    add = shared.adder(parser, "running")
+    add("--chunk N", "the draws worked on at once (default: as many as fit in memory)", count)
+    add("--redo NAME ...", "discard the finished chunks of these algorithms", default=[])
+    add("--no-progress", "show no progress bar")
+    hosts.add_flags(add)
 
 
 def run(flags: argparse.Namespace) -> None:
-    grid = shared.settings(flags)
+    grid = shared.settings(flags, flags.per_user)
     if "eps" not in grid:
         raise ValueError("Give the outage target, such as --eps 0.1.")
     _check_source(flags, grid)
     files.require_not_input(flags.out, channel=flags.channels)
     hosts.join(flags)
-    algorithms = imports.algorithms(flags.algorithms or ["joint"])
+    arguments = {name: getattr(flags, name) for name in _AS_TYPED}
+    arguments["algorithms"] = algorithms.algorithms(flags.algorithms or ["joint"])
 
     def say(text: str) -> None:
         if jax.process_index() == 0:
@@ -85,76 +76,67 @@ def run(flags: argparse.Namespace) -> None:
         channel, description = _read(flags, grid)
         say(description)
         source, users, transmitters = {"channel": channel}, channel.users, channel.transmitters
+    if not flags.per_user and any(np.shape(value) == (users,) for value in flags.error_var or ()):
+        message = "--error-var is taken as a grid. For one value per user, add --per-user."
+        warnings.warn(message, stacklevel=1)
+    arguments |= {shared.setting_of(name): _values(name, grid[name], users) for name in grid}
+    arguments |= shared.design_arguments(flags, users, transmitters)
     was_finished = expand(flags.out).exists()
-    with sweep(
-        **source,
-        **{shared.setting_of(name): _values(name, grid[name], users) for name in grid},
-        **shared.design_arguments(flags, users, transmitters),
-        draws=flags.draws,
-        seed=flags.seed,
-        algorithms=algorithms,
-        beams=flags.beams,
-        out=flags.out,
-        redo=flags.redo or (),
-        chunk=flags.chunk,
-        progress=not flags.no_progress,
-    ) as results:
+    with sweep(**source, **arguments, progress=not flags.no_progress) as results:
         say(f"{flags.out} was already finished." if was_finished else f"Wrote {flags.out}")
-        say(f"\n{sweep_tables.summary(results)}")
+        say(tables.summary(results, source.get("channel")))
 
 
 def _check_source(flags: argparse.Namespace, grid: dict[str, Any]) -> None:
+    """Refuse flags that do not suit the source of the draws, and ask for those that it needs."""
     if flags.channels is not None:
-        if own := [name for name in _FOR_RANDOM_DRAWS if getattr(flags, name) is not None]:
-            raise ValueError(
-                f"The channel file has its own sizes and links: leave out {shared.spelled(own)}."
-            )
+        if own := ", ".join(flag(n) for n in _FOR_RANDOM_DRAWS if getattr(flags, n) is not None):
+            raise ValueError(f"The channel file has its own sizes and links: leave out {own}.")
         return
-    if unused := files.reading_arguments(flags):
-        raise ValueError(f"Name a channel file, or leave out {shared.spelled(unused)}.")
+    if unused := ", ".join(map(flag, files.reading_arguments(flags))):
+        raise ValueError(f"Name a channel file, or leave out {unused}.")
     given = {name for name, value in vars(flags).items() if value is not None}
     given |= {RELATIVE[name] for name in RELATIVE if name in grid}
     given |= {"users"} if isinstance(flags.serving, tuple) else set()
-    if missing := [n for n in ("users", "rx", "tx", *RELATIVE.values(), "draws") if n not in given]:
-        raise ValueError(f"Random draws need {shared.spelled(missing)}. Or name a channel file.")
+    needed = ("users", "rx", "tx", *RELATIVE.values(), "draws")
+    if missing := ", ".join(flag(name) for name in needed if name not in given):
+        raise ValueError(f"Random draws need {missing}. Or name a channel file.")
 
 
 def _random_source(flags: argparse.Namespace) -> tuple[dict[str, Any], int, int]:
-    """The arguments of `sweep` that describe the draws, and the users and transmitters."""
+    """The arguments of `sweep` for random draws, and the numbers of users and transmitters."""
     users = len(flags.serving) if flags.users is None else flags.users
-    serving = shared.one_or_each("serving", flags.serving, users)
-    source = {
-        "users": users,
-        "rx_antennas": shared.one_or_each("rx", flags.rx, users),
-        "tx_antennas": flags.tx
-        if serving is not None
-        else shared.one_or_each("tx", flags.tx, users),
-        "serving": (serving,) * users if isinstance(serving, int) else serving,
-        "signal": flags.signal,
-        "path_loss_db": flags.path_loss_db,
-    }
+    for name in ("serving", "rx", "tx") if flags.serving is None else ("serving", "rx"):
+        shared.one_or_each(name, getattr(flags, name), users)
+    serving = (flags.serving,) * users if isinstance(flags.serving, int) else flags.serving
+    source = {"users": users, "rx_antennas": flags.rx, "tx_antennas": flags.tx, "serving": serving}
+    source |= {"signal": flags.signal, "path_loss_db": flags.path_loss_db}
     links, _ = random_links(**source)
     return source | {"normalize": not flags.no_normalize}, users, len(links.tx_antennas)
 
 
-def _read(flags: argparse.Namespace, grid: dict[str, list[Any]]) -> ChannelFile:
-    """A variance with one value belongs to the channel, and is taken out of `grid`."""
-    fixed = {name: grid.pop(name)[0] for name in RELATIVE if len(grid.get(name, ())) == 1}
+def _read(flags: argparse.Namespace, grid: dict[str, list[Any]]) -> tuple[Any, str]:
+    """Read the channel. The settings that become part of it are removed from `grid`.
+
+    Those are a variance with a single value, and an SNR or K factor with one value for each user.
+    """
+    names = [n for n in (*RELATIVE, *RELATIVE.values()) if len(grid.get(n, ())) == 1]
+    fixed = {n: grid.pop(n)[0] for n in names if n in RELATIVE or isinstance(grid[n][0], tuple)}
     replaced = {name: grid[name][0] for name in RELATIVE if name in grid}
     channel, description = files.read(flags.channels, flags, fixed | replaced, swept=grid)
-    lines = [f"  {name} then takes each value of {shared.flag(name)}" for name in replaced]
+    description += "".join(f"\n  {n} then takes each value of {flag(n)}" for n in replaced)
     if "correlation" in grid:
-        lines.append("  both correlations are replaced by the sweep's --correlation")
-    return ChannelFile(channel, "\n".join([description, *lines]))
+        description += "\n  both correlations are replaced by the sweep's --correlation"
+    return channel, description
 
 
 def _values(name: str, values: list[Any], users: int) -> Any:
-    """[n], or [n, K, 1] if any of them is one for each user."""
+    """A setting's values as [n], or as [n, K, 1] if any of them is one for each user."""
     if not any(isinstance(value, tuple) for value in values):
         return values
-    if name == "noise_var":
+    if name not in ("rate", "eps"):
         raise ValueError(
-            "Commas in --noise-var separate users, which needs a channel file and a single value. "
-            "Separate the values of a grid with spaces."
+            f"Commas in {flag(name)} separate users, which needs a channel file and a single "
+            "value. Separate the values of a grid with spaces."
         )
     return [np.broadcast_to(shared.per_stream(name, x, users), (users, 1)) for x in values]

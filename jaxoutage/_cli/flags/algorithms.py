@@ -1,19 +1,20 @@
-"""The algorithms that a command line names. Only what was typed there is ever imported."""
+"""The values of `--algorithms`: built-in names, and the user's own functions.
+
+A module is imported only if it was named on the command line, never because a file names it.
+"""
 
 import argparse
 import functools
 import importlib
 import os
 import sys
-from collections.abc import Sequence
 from typing import Any
 
 from jaxoutage._design.algorithms import ALGORITHMS
-from jaxoutage._sweep.planning.competitors import Algorithm
 
 
 def algorithm(text: str) -> str:
-    """A parser of `name`, `module:function`, and either after `label=`."""
+    """Check that the text is `name` or `module:function`, with an optional `label=` in front."""
     name = text.rpartition("=")[2]
     module, _, function = name.partition(":")
     parts = [*module.split("."), *function.split(".")]
@@ -25,9 +26,9 @@ def algorithm(text: str) -> str:
     return text
 
 
-def algorithms(texts: Sequence[str]) -> dict[str, Algorithm]:
-    """By label, which is by default the text as typed."""
-    found: dict[str, Algorithm] = {}
+def algorithms(texts: list[str]) -> dict[str, Any]:
+    """The names and imported functions by label. The default label is the text as typed."""
+    found: dict[str, Any] = {}
     for text in dict.fromkeys(texts):
         label, _, name = text.rpartition("=")
         if (label or name) in found:
@@ -39,7 +40,7 @@ def algorithms(texts: Sequence[str]) -> dict[str, Algorithm]:
 def _imported(name: str) -> Any:
     module, _, attributes = name.partition(":")
     if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())  # last, so that no file here can stand in for a library
+        sys.path.append(os.getcwd())  # last, so that no file here can shadow a library
     try:
         function = functools.reduce(getattr, attributes.split("."), importlib.import_module(module))
     except Exception as error:

@@ -1,50 +1,43 @@
-"""A command's files: reading its channel, and guarding what `--out` would replace."""
+"""A command's files: reading its channel, and writing `--out` without destroying anything."""
 
 import argparse
-import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from jaxoutage._cli.flags import shared
-from jaxoutage._files.atomic import PathLike, expand
-from jaxoutage._files.channels.load import ChannelFile, read_channel
-from jaxoutage._files.designs.design_file import check_design_path, is_design_file
+import jaxoutage
+from jaxoutage._cli.flags.shared import setting_of
+from jaxoutage._files.atomic import PathLike, check_output, expand
+from jaxoutage._files.channels.load import read_channel
+from jaxoutage._files.designs import design_file
+from jaxoutage._model.channel import Channel
 from jaxoutage._sweep.planning.grid import RELATIVE, require_valid
 
-_HOW_TO_READ = ("axes", "variable", "max_bytes")
+CHANNELS_HELP = "a .npz, .npy, HDF5 or MATLAB .mat file"
 
 
-def reading_arguments(flags: argparse.Namespace) -> dict[str, Any]:
-    """The flags that mean nothing without a channel file."""
-    return {name: getattr(flags, name) for name in _HOW_TO_READ if getattr(flags, name) is not None}
+def reading_arguments(flags: argparse.Namespace, *more: str) -> dict[str, Any]:
+    """Those given of the flags that say how to read a channel file."""
+    names = ("axes", "variable", "max_bytes", *more)
+    return {name: getattr(flags, name) for name in names if getattr(flags, name) is not None}
 
 
-def read(
-    path: PathLike, flags: argparse.Namespace, fixed: dict[str, Any], **more: Any
-) -> ChannelFile:
-    """The channel, with the variances that the settings in `fixed` give it."""
+def read(path: PathLike, flags: Any, fixed: dict[str, Any], swept: Any = ()) -> tuple[Channel, str]:
+    """The channel with the variances that the settings in `fixed` give it, and its description."""
     variances = {name: fixed[name] for name in (*RELATIVE, *RELATIVE.values()) if name in fixed}
-    for name, value in variances.items():  # first, so that the file is not blamed
+    for name, value in variances.items():  # first, so that the error is not reported as the file's
         require_valid(name, value)
-    more |= reading_arguments(flags) | {"serving": flags.serving, "signal": flags.signal}
-    try:
-        found = read_channel(path, **variances, **more)
-    except ValueError:
-        if isinstance(variances.get("noise_var"), tuple):
-            with warnings.catch_warnings(action="ignore"):
-                one_noise: dict[str, Any] = variances | {"noise_var": 1}
-                users = read_channel(path, **one_noise, **more).channel.users
-            shared.one_or_each("noise_var", variances["noise_var"], users)
-        raise
-    if 0 in found.channel.batch_shape:
+    per_user = [name for name, value in variances.items() if isinstance(value, tuple)]
+    arguments = variances | reading_arguments(flags, "serving", "signal")
+    found = read_channel(path, swept, per_user, needs_noise=bool(flags.rate), **arguments)
+    if 0 in found[0].batch_shape:
         raise ValueError(f"{path} holds no draws.")
     return found
 
 
-def add_output_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--out", metavar="FILE", help="write the beams and their results to a .npz or .mat file")
-    add("--force", action="store_true", help="let --out replace a file that is not a design")
+def add_output_flags(add: Callable[..., None]) -> None:
+    add("--out FILE", "write the beams and their results to a .npz or .mat file")
+    add("--force", "let --out replace a file that is not a design")
 
 
 def check_design_output(flags: argparse.Namespace, **inputs: PathLike | None) -> None:
@@ -52,9 +45,10 @@ def check_design_output(flags: argparse.Namespace, **inputs: PathLike | None) ->
     if flags.out is None:
         return
     require_not_input(flags.out, **inputs)
-    check_design_path(flags.out)
+    check_output(flags.out, design_file.SUFFIXES)
     target = expand(flags.out)
-    if target.exists() and target.stat().st_size and not (flags.force or is_design_file(target)):
+    has_data = target.exists() and target.stat().st_size
+    if has_data and not (flags.force or design_file.is_design_file(target)):
         raise ValueError(
             f"--out {flags.out} exists, and is not a design file. Choose another name, or pass "
             "--force to replace it."
@@ -63,9 +57,15 @@ def check_design_output(flags: argparse.Namespace, **inputs: PathLike | None) ->
 
 def require_not_input(out: PathLike, **inputs: PathLike | None) -> None:
     for kind, path in inputs.items():
-        with suppress(OSError):  # one of them does not exist
+        with suppress(OSError):  # one of the two does not exist
             if path is not None and expand(out).samefile(expand(path)):
-                raise ValueError(
-                    f"--out {out} is the input, and would replace the {kind} file. Choose another "
-                    "name."
-                )
+                problem = f"--out {out} is the input, and would replace the {kind} file."
+                raise ValueError(f"{problem} Choose another name.")
+
+
+def write_design(out: PathLike | None, design: Any, settings: dict[str, Any]) -> None:
+    """Save the design with the settings that made it, if `--out` was given."""
+    if out is not None:
+        metadata = {setting_of(name): value for name, value in settings.items()}
+        design_file.save_design(out, design, jaxoutage_version=jaxoutage.__version__, **metadata)
+        print(f"Wrote {out}", flush=True)

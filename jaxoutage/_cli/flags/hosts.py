@@ -1,28 +1,28 @@
-"""Joining the other processes of a job."""
+"""The flags with which a sweep joins the other processes of a job on several hosts."""
 
 import argparse
 import importlib.util
 import os
+from collections.abc import Callable
 
 import jax
 
-from jaxoutage._cli.flags import numbers
+from jaxoutage._cli.flags.numbers import count
 
 _BY_HAND = "give --coordinator HOST:PORT, --processes and --process-id"
 # Set by MPICH, Intel MPI and Cray's launcher, and also by srun.
 _MPI_RANKS = ("PMI_RANK", "PMIX_RANK", "PALS_RANKID")
 
 
-def add_flags(group: argparse._ArgumentGroup) -> None:
-    add = group.add_argument
-    add("--distributed", action="store_true", help="join the other tasks of srun or mpirun")
-    add("--coordinator", metavar="HOST:PORT", help="or join by hand: the address of process 0")
-    add("--processes", type=numbers.count, metavar="N", help="how many processes there are")
-    add("--process-id", type=numbers.count, metavar="I", help="which this one is, from 0")
+def add_flags(add: Callable[..., None]) -> None:
+    add("--distributed", "join the other tasks of srun or mpirun")
+    add("--coordinator HOST:PORT", "or join by hand: the address of process 0")
+    add("--processes N", "how many processes there are", count)
+    add("--process-id I", "which of them this is, from 0", count)
 
 
 def join(flags: argparse.Namespace) -> None:
-    """Join them if the flags ask for it. This must come before JAX's first array."""
+    """Join the other processes if the flags ask for it. This must come before JAX's first array."""
     given = (flags.coordinator, flags.processes, flags.process_id)
     by_hand = given != (None, None, None)
     if not by_hand and not flags.distributed:
@@ -32,7 +32,7 @@ def join(flags: argparse.Namespace) -> None:
     if by_hand and not flags.coordinator.rpartition(":")[2].isdigit():
         raise ValueError(f"--coordinator must be HOST:PORT, not {flags.coordinator}.")
     method = "deactivate" if by_hand else _detection_method()
-    # That service would take SIGTERM, with which a scheduler ends a job, and do nothing.
+    # A scheduler ends a job with SIGTERM. JAX's preemption service would catch it and go on.
     jax.config.update("jax_enable_preemption_service", False)
     try:
         jax.distributed.initialize(*given, cluster_detection_method=method)
@@ -42,7 +42,7 @@ def join(flags: argparse.Namespace) -> None:
 
 
 def _detection_method() -> str | None:
-    """None leaves it to JAX, which knows srun and Open MPI up to 4, but no other MPI."""
+    """How JAX should find the other processes. By itself it knows only srun and Open MPI 4."""
     if "OMPI_MCA_orte_hnp_uri" in os.environ or not _is_from_mpi_launcher():
         return None
     if importlib.util.find_spec("mpi4py") is None:
@@ -54,7 +54,11 @@ def _detection_method() -> str | None:
 
 
 def _is_from_mpi_launcher() -> bool:
-    """Inside a Slurm job, mpirun leaves Slurm's variables describing its helpers, one per node."""
+    """Whether mpirun or the like started this process, rather than srun.
+
+    Inside a Slurm job, mpirun starts one daemon on each node through srun. Slurm's variables are
+    then set too, but they count those daemons and not the job's processes.
+    """
     if "OMPI_COMM_WORLD_SIZE" in os.environ:
         return True
     slurm_tasks = os.environ.get("SLURM_STEP_NUM_TASKS")

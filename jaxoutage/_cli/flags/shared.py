@@ -1,33 +1,55 @@
-"""Flags that several commands share, and their values as the library's arguments."""
+"""The flags that several commands share, and their values as arguments for the library."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jaxoutage._cli.flags import numbers
+from jaxoutage._cli.flags.numbers import QUANTITIES, count, each, grid, size
 from jaxoutage._design.objectives import OBJECTIVES
+from jaxoutage._files.messages import flag as flag
 from jaxoutage._model.channel import SIGNALS
+from jaxoutage._sweep.planning.grid import require_valid
 from jaxoutage._sweep.planning.options import Options
 
-# Each setting of a sweep by its flag's name: its parser, and what `--help` says.
+# The library's arguments whose flags have another name.
+FLAG_OF = {"target_rate": "rate", "rx_antennas": "rx", "tx_antennas": "tx"}
+
+# The settings that a sweep can vary, with the name of their value and their help.
 SETTINGS = {
-    "rate": (numbers.grid(numbers.ratio, True), "R", "each stream's target rate in bit/s/Hz"),
-    "eps": (numbers.grid(numbers.ratio, True), "P", "outage target; or P,P,... per user"),
-    "snr_db": (numbers.grid(numbers.decibels), "DB", "set the noise from each user's SNR"),
-    "noise_var": (numbers.grid(numbers.ratio, True), "V", "noise power; or V,V,... per user"),
-    "k_factor": (numbers.grid(numbers.ratio), "K", "set the errors from each link's K factor"),
-    "error_var": (numbers.grid(numbers.ratio), "V", "error variance of every link"),
-    "correlation": (numbers.grid(numbers.ratio), "RHO", "of neighbouring antennas' errors"),
+    "rate": ("R", "each stream's target rate in bit/s/Hz, or its SINR target, such as 10dB"),
+    "eps": ("P", "the outage target, such as 0.05 or 5%%"),
+    "snr_db": ("DB", "set the noise from each user's SNR"),
+    "noise_var": ("V", "the noise power, such as 0.1 or -94dBm"),
+    "k_factor": ("K", "set the errors from each link's K factor, such as 100 or 20dB"),
+    "error_var": ("V", "the error variance of every link, such as 0.01 or -20dB"),
+    "correlation": ("RHO", "the correlation of neighbouring antennas' errors"),
 }
+# In these settings commas always separate users. In the others, a sweep takes them as spaces.
+ALWAYS_PER_USER = ("rate", "eps", "noise_var")
 
 
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+def adder(parser: Any, *title: str) -> Callable[..., None]:
+    """A short form of `add_argument`, for the parser or for a new group with this title.
 
+    It takes the usage, the help, and either the parser of the value or a tuple of choices. The
+    usage is "file" for a positional, "--flag" for a switch, "--flag N" for one value, and
+    "--flag NAME ..." for several.
+    """
+    group = parser.add_argument_group(*title) if title else parser
 
-def spelled(names: Any) -> str:
-    return ", ".join(map(flag, names))
+    def add(usage: str, text: str | None, kind: Any = None, **options: Any) -> None:
+        name, *value = usage.split()
+        if value or kind:
+            options["choices" if isinstance(kind, tuple) else "type"] = kind
+            options["metavar"] = value[0] if value else None
+        elif name.startswith("--"):
+            options["action"] = "store_true"
+        several = {"nargs": "+", "action": "extend"} if "..." in value else {}
+        group.add_argument(*name.split("|"), help=text, **several | options)
+
+    return add
 
 
 def setting_of(name: str) -> str:
@@ -35,103 +57,102 @@ def setting_of(name: str) -> str:
     return "target_rate" if name == "rate" else name
 
 
-def add_settings(group: Any, but: str = "", helped: bool = True) -> None:
-    """Each holds a list of all the values given, in however many uses of the flag."""
-    for name, (parse, metavar, meaning) in SETTINGS.items():
+def add_settings(add: Callable[..., None], but: str = "", has_help: bool = True) -> None:
+    """Each of these flags collects a list of values, from however many uses of the flag."""
+    for name, (value, text) in SETTINGS.items():
         if name != but:
-            names = dict.fromkeys([flag(name), flag(setting_of(name))])
-            said = meaning if helped else None
-            group.add_argument(*names, type=parse, action="extend", metavar=metavar, help=said)
+            names = "|".join(dict.fromkeys([flag(name), flag(setting_of(name))]))
+            kind = grid(QUANTITIES[name], name in ALWAYS_PER_USER)
+            add(f"{names} {value}", text if has_help else None, kind, action="extend")
 
 
-def settings(flags: argparse.Namespace) -> dict[str, list[Any]]:
-    """The settings that were given, each value once."""
-    given = {name: getattr(flags, name, None) for name in SETTINGS}
-    return {name: list(dict.fromkeys(values)) for name, values in given.items() if values}
+def add_single_settings(parser: argparse.ArgumentParser) -> None:
+    about = "Commas give each user a value of its own, as in --eps 0.01,0.1,0.1."
+    add_settings(adder(parser, "targets and variances", about), but="correlation")
+
+
+def settings(flags: argparse.Namespace, per_user: bool = False) -> dict[str, list[Any]]:
+    """The distinct values of each setting that was given. A tuple holds one value for each user.
+
+    `per_user` makes commas separate users in every setting but the correlation.
+    """
+    found = {}
+    for name in SETTINGS:
+        values: list[Any] = []
+        for value in getattr(flags, name, None) or ():
+            # Equal values are one value, for any number of users.
+            is_per_user = per_user and name != "correlation" and len(set(np.ravel(value))) > 1
+            is_per_user |= name in ALWAYS_PER_USER
+            values += [value] if is_per_user else np.ravel(value).tolist()
+        found[name] = list(dict.fromkeys(values))
+    return {name: values for name, values in found.items() if values}
 
 
 def single_settings(flags: argparse.Namespace) -> dict[str, Any]:
-    """The same for a command that takes one value of each."""
-    for name, values in settings(flags).items():
-        if len(values) > 1:
-            users = " For one value per user, join them with commas."
-            raise ValueError(
-                f"{flag(name)} has {len(values)} values, but {flags.command} takes one. To compare "
-                "several, use jaxoutage sweep." + users * (name in ("rate", "eps", "noise_var"))
-            )
-    return {name: values[0] for name, values in settings(flags).items()}
-
-
-def one_or_each(name: str, value: Any, count: int, who: str = "user") -> Any:
-    """The value of a flag, if it is not a tuple of the wrong length."""
-    if isinstance(value, tuple) and len(value) != count:
+    """The settings of a command that takes one value of each, or one for each user."""
+    found = settings(flags, per_user=True)
+    for name in (name for name in found if len(found[name]) > 1):
         raise ValueError(
-            f"{flag(name)} must be one number or {count}, one per {who}, not {len(value)}."
+            f"{flag(name)} has {len(found[name])} values, but {flags.command} takes one. To "
+            "compare several, use jaxoutage sweep. For one value per user, join them with commas."
         )
+    return {name: values[0] for name, values in found.items()}
+
+
+def goal(given: dict[str, Any], users: int) -> dict[str, Any]:
+    """Those of "rate" and "eps" that are among the single settings, each one number or [K, 1]."""
+    found: dict = {n: per_stream(n, given[n], users) for n in ("rate", "eps") if n in given}
+    for name, value in found.items():
+        require_valid(setting_of(name), value)
+    return found
+
+
+def one_or_each(name: str, value: Any, number: int, who: str = "user") -> Any:
+    """The value of a flag, after checking that a tuple has `number` entries."""
+    if isinstance(value, tuple) and len(value) != number:
+        wanted = f"one number or {number}, one per {who}"
+        raise ValueError(f"{flag(name)} must be {wanted}, not {len(value)}.")
     return value
 
 
 def per_stream(name: str, value: Any, users: int) -> Any:
-    """One number, or [K, 1] from one for each user."""
+    """One number as it is, or one for each user as [K, 1]."""
     is_tuple = isinstance(one_or_each(name, value, users), tuple)
     return np.array(value)[:, None] if is_tuple else value
 
 
 def add_channel_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the channel").add_argument
-    add(
-        "--signal",
-        choices=SIGNALS,
-        help="the channel that carries the signal (default: the file's, or else estimated)",
-    )
-    add(
-        "--serving",
-        type=numbers.each(numbers.count),
-        metavar="L,L,...",
-        help="each user's transmitter from 0, or one for all (default: the file's, or else pairs)",
-    )
-    add("--axes", help="the array's axes, such as rx_antenna,tx_antenna,rx_user,tx_user,draw")
-    add("--variable", metavar="NAME", help="the variable that holds the channel")
-    add("--max-bytes", type=numbers.size, metavar="N", help="the most data to load (default: 1G)")
+    add, default = adder(parser, "the channel"), "default: the file's, or else"
+    add("--signal", f"the channel that carries the signal ({default} estimated)", SIGNALS)
+    serving = f"each user's transmitter from 0, or one for all ({default} pairs)"
+    add("--serving L,L,...", serving, each(count))
+    add("--axes AXES", "the array's axes, such as rx_antenna,tx_antenna,rx_user,tx_user,draw")
+    add("--variable NAME", "the variable that holds the channel, such as H, ch.H or 'H{2}'")
+    add("--max-bytes N", "the most data to load (default: 1G)", size)
 
 
-def add_method_flags(group: Any) -> None:
-    add = group.add_argument
-    add(
-        "--method",
-        choices=("auto", "series", "contour"),
-        default="auto",
-        help="how outage is summed (default: auto)",
-    )
-    add("--terms", type=numbers.count, default=40, metavar="N", help="per pole (default: 40)")
+def add_method_flags(add: Callable[..., None]) -> None:
+    methods = ("auto", "series", "contour")
+    add("--method", "how the outage is computed (default: auto)", methods, default="auto")
+    add("--terms N", "the series' terms at each pole (default: 40)", count, default=40)
 
 
 def add_design_flags(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("designing")
-    add, counts = group.add_argument, numbers.each(numbers.count)
-    add("--streams", type=counts, default=1, metavar="D", help="1 by default; or D,D,...")
-    add("--power-control", action="store_true", help="let joint and wmmse choose the powers")
-    add(
-        "--power",
-        type=numbers.each(numbers.ratio, "transmitter"),
-        metavar="P",
-        help="each transmitter's budget, or with --rate its cap; or P,P,...",
-    )
-    add(
-        "--objective",
-        choices=tuple(OBJECTIVES),
-        default="sum",
-        help="what joint raises: the sum rate (default), or the worst user's",
-    )
-    add("--weights", type=numbers.each(numbers.ratio), metavar="W,W,...", help="of users' rates")
-    add("--starts", type=numbers.count, metavar="N", help="how many starts joint races")
-    add("--rounds", type=numbers.count, metavar="N", help="the most of joint and alternating")
-    add_method_flags(group)
-    add("--seed", type=numbers.count, default=0, metavar="N", help="of all that is random")
+    add, powers = adder(parser, "designing"), each(QUANTITIES["power"], "transmitter")
+    add("--streams D", "each user's streams (default: 1); or D,D,...", each(count), default=1)
+    add("--power-control", "let joint and wmmse choose the powers")
+    add("--power P", "each transmitter's budget, or with --rate its cap; or P,P,...", powers)
+    objective = "what joint maximises: the sum rate (default), or the worst user's"
+    add("--objective", objective, tuple(OBJECTIVES), default="sum")
+    add("--weights W,W,...", "factors on the users' rates", each(QUANTITIES["weights"]))
+    add("--starts N", "how many starting points joint tries", count)
+    add("--rounds N", "the most rounds of joint and alternating", count)
+    add_method_flags(add)
+    add("--seed N", "the seed of all that is random (default: 0)", count, default=0)
 
 
 def design_arguments(flags: argparse.Namespace, users: int, transmitters: int) -> dict[str, Any]:
-    """The design flags but `--seed`, as arguments of `sweep`."""
+    """The flags of `add_design_flags` except `--seed`, as arguments of `sweep`."""
     one_or_each("streams", flags.streams, users)
     return {name: getattr(flags, name) for name in Options._fields} | {
         "weights": per_stream("weights", flags.weights, users),

@@ -1,91 +1,68 @@
-"""What `sweep` prints about its results."""
+"""What `sweep` prints: a table with one row for each grid point and algorithm, and remarks."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-from jaxoutage._cli.tables import text as tables
+from jaxoutage._cli.tables.text import good_draws, left_out, number, share, table
 from jaxoutage._sweep import statistics
 from jaxoutage._sweep.planning.grid import SETTINGS
-from jaxoutage._sweep.planning.labels import describe_signal, short
-
-if TYPE_CHECKING:
-    from xarray import Dataset
-
-# For each heading, the cells of the algorithms that have one.
-Columns = dict[str, dict[str, str]]
+from jaxoutage._sweep.planning.labels import short
 
 
-def summary(results: "Dataset") -> str:
-    """One row for each grid point and algorithm."""
-    names, draws = results["algorithm"].values.tolist(), results.sizes["draw"]
-    is_least_power = "total_power" in results
-    rows: list[list[str]] = []
-    for point, settings in _points(results):
-        columns = (_powers if is_least_power else _rates)(point, names)
-        columns["converged"] = _shares(point, "converged", names)
-        rows = rows or [["algorithm", *settings, *columns]]
-        for name in names:
-            rows.append([name, *settings.values(), *(c.get(name, "") for c in columns.values())])
-    if is_least_power:
-        title = f"Mean total power in dB over those of {draws:,} draws that all solve"
-    else:
-        title = f"Mean sum outage rate of {draws:,} draws in bit/s/Hz"
-    lines = [f"{title}, with 95% intervals", describe_signal(results.attrs["signal"])]
-    return "\n".join([*lines, tables.table(rows), *([] if is_least_power else _remarks(results))])
-
-
-def _points(results: "Dataset") -> Iterator[tuple["Dataset", dict[str, str]]]:
-    """A point at a time, which bounds the memory that a large file takes."""
-    settings = [name for name in SETTINGS if name in results.dims]
+def summary(results: Any, channel: Any) -> str:
+    """For the Dataset `results`. If the draws came from `channel`, its bad ones are left out."""
+    is_good = np.array(True) if channel is None else good_draws(channel)
+    remarks = [left_out(is_good := is_good.ravel()[: results.sizes["draw"]])]
+    results = results.isel(draw=is_good) if remarks[0] else results
+    settings, rows = [name for name in SETTINGS if name in results.dims], []
+    # One grid point is loaded at a time, which bounds the memory that a large file takes.
     for position in np.ndindex(*(results.sizes[name] for name in settings)):
         point = results.isel(dict(zip(settings, position, strict=True)))
-        yield point, {name: short(point[name].item()) for name in settings}
+        labels, columns = {name: short(point[name].item()) for name in settings}, _columns(point)
+        for name in results["algorithm"].values.tolist():
+            cells = {heading: column.get(name, "") for heading, column in columns.items()}
+            rows.append({"algorithm": name} | labels | cells)
+
+    draws = f"{results.sizes['draw']:,} draws"
+    title = f"Mean sum outage rate of {draws} in bit/s/Hz"
+    if "total_power" in results:
+        title = f"Mean total power in dB over those of {draws} that all solve"
+    elif "interference_alignment" in results["algorithm"]:
+        aligned = results.converged.sel(algorithm="interference_alignment").values
+        if failed := np.count_nonzero(~aligned):
+            designs = f"{failed:,} of its {aligned.size:,} designs"
+            remarks.append(f"Interference alignment did not align in {designs}.")
+    return table(f"{title}, with 95% intervals", results.attrs["signal"], rows, remarks)
 
 
-def _rates(point: "Dataset", names: list[str]) -> Columns:
-    rates = point.sum_rate.compute()
-    columns = {"sum rate": _intervals(statistics.mean_interval(rates))}
+def _columns(point: Any) -> dict[str, dict[str, str]]:
+    """For each heading, the cell of each algorithm. The last algorithm is the baseline."""
+    names = point["algorithm"].values.tolist()
+    compare: Any = statistics.paired_difference
+    if "total_power" in point:
+        values, compare, gain = point.total_power.compute(), statistics.mean_power, "dB saved"
+        means = compare(values)
+        columns = {"feasible": _each(point.feasible, share), "in the mean": _each(means.draws, str)}
+        columns["power"] = _cells(means)
+    else:
+        values, gain = point.sum_rate.compute(), "gain"
+        columns = {"sum rate": _cells(statistics.mean_interval(values))}
     if len(names) > 1:
-        gains = statistics.paired_difference(rates, names[-1])
-        columns[f"gain over {names[-1]}"] = _intervals(gains, sign="+")
-    return columns
+        columns[f"{gain} over {names[-1]}"] = _cells(compare(values, names[-1]), sign="+")
+    return columns | {"converged": _each(point.converged, share)}
 
 
-def _powers(point: "Dataset", names: list[str]) -> Columns:
-    power = point.total_power.compute()
-    means = statistics.mean_power(power)
-    columns = {
-        "feasible": _shares(point, "feasible", names),
-        "in the mean": dict(zip(names, map(str, means.draws.values), strict=True)),
-        "power": _intervals(means),
-    }
-    if len(names) > 1:
-        saved = statistics.mean_power(power, names[-1])
-        columns[f"dB saved over {names[-1]}"] = _intervals(saved, sign="+")
-    return columns
-
-
-def _intervals(means: "Dataset", sign: str = "") -> dict[str, str]:
+def _cells(means: Any, sign: str = "") -> dict[str, str]:
+    """Each algorithm's mean with the half-width of its interval, or "-" if no draw counts."""
     cells = {}
     for name in means["algorithm"].values.tolist():
-        own = {str(field): x.item() for field, x in means.sel(algorithm=name).data_vars.items()}
-        if own.get("draws") == 0:
-            cells[name] = "-"
-        else:
-            cells[name] = tables.interval(own["average"], own["high"], sign)
+        own = {field: x.item() for field, x in means.sel(algorithm=name).data_vars.items()}
+        spread = "" if np.isnan(own["high"]) else f" +/- {number(own['high'] - own['average'])}"
+        cells[name] = "-" if own.get("draws") == 0 else number(own["average"], sign) + spread
     return cells
 
 
-def _shares(point: "Dataset", flags: str, names: list[str]) -> dict[str, str]:
-    return dict(zip(names, map(tables.share, point[flags].values), strict=True))
-
-
-def _remarks(results: "Dataset") -> list[str]:
-    if "interference_alignment" not in results["algorithm"]:
-        return []
-    aligned = results.converged.sel(algorithm="interference_alignment").values
-    failed = np.count_nonzero(~aligned)
-    remark = f"Interference alignment did not align in {failed:,} of its {aligned.size:,} designs."
-    return [remark] if failed else []
+def _each(array: Any, cell: Any) -> dict[str, str]:
+    """The function `cell` applied to each algorithm's part of a DataArray."""
+    return dict(zip(array["algorithm"].values.tolist(), map(cell, array.values), strict=True))

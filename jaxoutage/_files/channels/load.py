@@ -1,32 +1,28 @@
-"""Read a Channel from a NumPy or MATLAB file."""
+"""Read a Channel from a NumPy, MATLAB or HDF5 file, and describe how the file was understood."""
 
-import math
+import dataclasses
 from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxoutage._files.atomic import PathLike
 from jaxoutage._files.axes import parse_axes
-from jaxoutage._files.channels import choice, fields, setting
+from jaxoutage._files.channels import choice, estimates, misnamed, orders, setting
+from jaxoutage._files.channels.bad_draws import replace_bad_draws
 from jaxoutage._files.channels.contents import FIELDS, Contents
-from jaxoutage._files.channels.estimates import read_estimate
-from jaxoutage._files.containers.archive import BYTES_PER_VALUE, MAX_BYTES, short_list
+from jaxoutage._files.channels.fields import FieldReader
+from jaxoutage._files.containers.archive import MAX_BYTES
 from jaxoutage._files.containers.formats import open_archive
-from jaxoutage._model.channel import Channel
-from jaxoutage._model.draws import calibrate
+from jaxoutage._files.messages import flag, short_list
+from jaxoutage._model.channel import SIGNALS, Channel
+from jaxoutage._model.draws import calibrate, replace_in_valid_draws
+from jaxoutage._model.fields import checked_serving
 from jaxoutage._numerics import checks
 
-_SETTING_OF = {"noise_var": "snr_db", "error_var": "k_factor"}
-_CORE_AXES = {"estimate": 4, "noise_var": 1, "error_var": 2, "tx_corr": 4, "rx_corr": 4}
-
-
-class ChannelFile(NamedTuple):
-    """A channel, and a few lines of plain text on how its file was understood."""
-
-    channel: Channel
-    description: str
+# Each variance, and the argument that sets it relative to the estimate.
+_RELATIVE = {"noise_var": "snr_db", "error_var": "k_factor"}
 
 
 def load_channel(
@@ -44,158 +40,157 @@ def load_channel(
 ) -> Channel:
     """Read a channel from a .npz, .npy, HDF5 or MATLAB .mat (v5 to v7.3) file.
 
-    Variables named as Channel's arguments are read with Channel's shapes, and others are ignored.
-    An argument wins over the file. Where the file could well mean another channel, a warning gives
-    that reading and what settles it.
+    Variables that are named like the arguments of `Channel` are read, and must have the shapes
+    that it takes. Other variables are ignored. An argument given here replaces the file's value.
+
+    If the file could also be understood as another channel, a warning says so, and names the
+    argument that decides. If some draws cannot be used, for instance because they hold NaN, a
+    warning names them. Their estimate is then NaN, and so is every result computed from them.
 
     Args:
-        path: the file. Its content, not its name, tells the format.
-        axes: the estimate's axes in the order stored, as a sequence or joined by commas, from
-            rx_user, tx_user, rx_antenna, tx_antenna, draw, and real_imag for an axis that holds
-            the two parts. Each draw axis becomes a batch axis. Without tx_user, one transmitter
-            serves all. Needed except for an `estimate` [..., K, L, Nr, Nt] and for a cell
-            {receiver, transmitter} of Nr × Nt matrices.
-        variable: the variable with the amplitudes, such as "H", or "ch.H" in a struct or group. By
-            default it is `estimate`, or else the only one that looks like a channel.
-        snr_db: ‖Ĥ‖² / noise_var of the serving link in dB, for each receiver and draw.
-        k_factor: ‖Ĥ‖² / E‖E‖² as a ratio, not in dB, which sets error_var for each link and draw.
-        noise_var: noise power, in place of `snr_db`; broadcasts to [..., K].
+        path: the file. The format is recognised from its content, not from its name.
+        axes: the names of the estimate's axes in the order stored, as a sequence or joined by
+            commas. The names are rx_user, tx_user, rx_antenna, tx_antenna, draw, and real_imag
+            for an axis that holds the real and imaginary parts. Each draw axis becomes a batch
+            axis. It may be left out for an array `estimate` of shape [..., K, L, Nr, Nt], and for
+            a cell H{receiver, transmitter} of Nr × Nt matrices.
+        variable: the variable that holds the estimate's amplitudes, such as "H", "ch.H" for a
+            field of a struct or group, or "H{2}" for one entry of a cell, counted from 1. By
+            default it is `estimate`, or else the only variable that looks like a channel.
+        snr_db: sets noise_var for each receiver and draw, so that ‖Ĥ‖² / noise_var of the serving
+            link is this many dB.
+        k_factor: sets error_var for each link and draw, so that ‖Ĥ‖² / E‖E‖² is this ratio. It is
+            not in dB.
+        noise_var: the noise power, in place of `snr_db`; broadcasts to [..., K].
         error_var: one value or [..., K, L], receiver first, in place of `k_factor`.
-        serving: each user's transmitter, counted from 0, or one for all. By default the
-            file's, which in a .mat file counts from 1. With neither, they are pairs.
+        serving: each user's transmitter, counted from 0, or one for all users. By default it is
+            the file's, which counts from 1 in a .mat file. Without either, a single transmitter
+            serves every user, and otherwise transmitter k serves user k.
         signal: "estimated" or "true", as in `Channel`. By default the file's, or else "estimated".
-        max_bytes: the most data to load, at 16 bytes a value; 1 GiB by default.
+        max_bytes: the most data to load, counting 16 bytes for each value; 1 GiB by default.
 
     Raises:
-        ValueError: the file is damaged, foreign, too large, ambiguous or incomplete.
-        OSError: it cannot be opened.
-        ImportError: it is HDF5 or of v7.3, and the `full` extra is not installed.
+        ValueError: the file is damaged, in another format, too large, ambiguous or incomplete, or
+            none of its draws can be used.
+        OSError: the file cannot be opened.
+        ImportError: the file is HDF5 or MATLAB v7.3, and the `full` extra is not installed.
     """
-    return read_channel(
-        path,
-        axes=axes,
-        variable=variable,
-        snr_db=snr_db,
-        k_factor=k_factor,
-        noise_var=noise_var,
-        error_var=error_var,
-        serving=serving,
-        signal=signal,
-        max_bytes=max_bytes,
-    ).channel
+    return read_channel(**locals())[0]
 
 
 def read_channel(
     path: PathLike,
-    *,
-    axes: str | Sequence[str] | None = None,
-    variable: str | None = None,
-    snr_db: ArrayLike | None = None,
-    k_factor: ArrayLike | None = None,
-    noise_var: ArrayLike | None = None,
-    error_var: ArrayLike | None = None,
-    serving: int | Sequence[int] | None = None,
-    signal: str | None = None,
-    max_bytes: int = MAX_BYTES,
     swept: Collection[str] = (),
-) -> ChannelFile:
-    """`load_channel`, with a description.
+    per_user: Collection[str] = (),
+    needs_noise: bool = False,
+    **arguments: Any,
+) -> tuple[Channel, str]:
+    """`load_channel` for the commands. It also returns a few lines that describe the file.
 
-    `swept` names the settings that a sweep's grid has. "snr_db" in it leaves noise_var at 0 and
-    "k_factor" leaves error_var at 0, for the sweep to `calibrate`.
+    Args:
+        swept: the settings that a sweep will vary. With "snr_db" among them, noise_var is left at
+            0 for the sweep to set, and likewise error_var with "k_factor".
+        per_user: those of snr_db, noise_var, k_factor and error_var that list one value for each
+            user.
+        needs_noise: whether a draw without noise is a bad draw, as it is for the least power.
+        **arguments: those of `load_channel`.
     """
-    given = {"snr_db": snr_db, "noise_var": noise_var, "k_factor": k_factor, "error_var": error_var}
-    sources = {field: _argument_for(field, given, swept) for field in _SETTING_OF}
-    order = None if axes is None else parse_axes(axes)
-    serving = setting.checked_arguments(serving, signal)
-    with open_archive(path, max_bytes) as archive:
+    # The arguments are checked first, so that their errors are not reported as the file's.
+    axes, variable, serving, signal = map(arguments.get, ("axes", "variable", "serving", "signal"))
+    names = [name for name in (*_RELATIVE, *_RELATIVE.values()) if arguments.get(name) is not None]
+    given = {name: checks.as_real(name, arguments[name]) for name in names}
+    sources = {field: _source_of(field, given, swept) for field in _RELATIVE}
+    for field in given.keys() & _RELATIVE:
+        checks.require_nonnegative(field, given[field])
+    order = None if axes is None else parse_axes(axes, orders.NAMES, estimates.AXES_OPTION)
+    if signal is not None:
+        checks.require_choice("signal", signal, SIGNALS)
+    if serving is not None:
+        serving = checked_serving(np.atleast_1d(serving), max(np.size(serving), 1), None)
+    # A value for each user is applied at the end, as a factor on the result of 1, or of 0 dB.
+    shared = given | {name: float(name != "snr_db") for name in per_user}
+
+    with open_archive(path, arguments.get("max_bytes", MAX_BYTES)) as archive:
         contents = Contents(archive)
         name = choice.choose_variable(contents, variable)
         stored = {field: found for field in FIELDS if (found := contents.find(field, name))}
-        serving = serving or setting.read_serving(contents, stored.get("serving"))
-        estimate = read_estimate(contents, name, order, serving)
-        _require_variances(contents, stored, sources)
+        if not serving and "serving" in stored:
+            serving = setting.read_serving(contents, stored["serving"])
+        estimate = estimates.read_estimate(contents, name, order, serving)
+        _require_variances(contents, [f for f in sources if not sources[f] and f not in stored])
 
-        arrays: dict[str, Any] = {"estimate": estimate.links}
+        reader = FieldReader(contents, estimate)
+        fields = reader.layout(stored, serving)
         for field, source in sources.items():
-            if source is None:
-                arrays[field] = fields.read_variance(contents, stored[field], estimate)
-            else:
-                arrays[field] = checks.as_real(field, given[field] if source == field else 0)
-        static: dict[str, Any] = {
-            "serving": setting.for_each_user(serving, estimate),
-            "signal": signal or setting.read_signal(contents, stored.get("signal")),
-        }
-        for side in ("tx", "rx"):
-            antennas, field = f"{side}_antennas", f"{side}_corr"
-            counts = fields.read_antennas(contents, stored.get(antennas), estimate, side == "rx")
-            static[antennas] = counts
-            if field in stored:
-                arrays[field] = fields.read_correlation(contents, stored[field], estimate, counts)
-        archive.require_room("the channel, with every field for every draw,", _full_size(arrays))
-        channel = Channel(**arrays | static)
+            fields[field] = shared.get(field, 0) if source else reader.variance(stored[field])
+        fields["signal"] = signal or setting.read_signal(contents, stored.get("signal"))
+        is_good = replace_bad_draws(archive, fields, sources.values(), needs_noise)
+        channel = Channel(**fields)
 
         lines = [
             f"Read {path} ({archive.format})",
-            f"  channel: {_describe_variable(contents, name)}, as {','.join(estimate.axes)}",
-            f"  sizes: {_describe_sizes(channel)}",
-            *(
-                f"  {field}: {_describe_source(field, source, given, arrays[field], stored)}"
-                for field, source in sources.items()
-            ),
-            *_describe_rest(contents, channel),
+            f"channel: {_describe_variable(contents, name, variable, estimate.axes)}",
+            f"sizes: {_describe_sizes(channel)}",
         ]
-        choice.doubt_unread(contents, name, channel, {*stored, *(["serving"] if serving else [])})
-    if snr_db is not None or k_factor is not None:
-        channel = calibrate(channel, snr_db=snr_db, k_factor=k_factor)
-    return ChannelFile(channel, "\n".join(lines))
+        for field, source in sources.items():
+            origin = _describe_source(field, source, given, fields[field])
+            origin += ", one for each user" * (source in per_user)
+            origin += ", in place of the file's" * (bool(source) and field in stored)
+            lines.append(f"{field}: {origin}")
+        lines += _describe_rest(contents, channel)
+        known = [*stored, "serving"] if serving else stored
+        misnamed.warn_of_unread(contents, name, estimate.links.shape, known)
+
+    channel = calibrate(channel, snr_db=shared.get("snr_db"), k_factor=shared.get("k_factor"))
+    for name in per_user:
+        channel = _scaled_for_each_user(channel, name, given[name])
+    if not is_good.all():
+        marked = {name: getattr(channel, name) for name in ("estimate", "noise_var")}
+        channel = replace_in_valid_draws(channel, is_good, **marked)
+    return channel, "\n  ".join(lines)
 
 
-def _flag(argument: str) -> str:
-    return "--" + argument.replace("_", "-")
-
-
-def _argument_for(field: str, given: dict[str, Any], swept: Collection[str]) -> str | None:
-    """The argument that sets this variance, or None if it is left to the file."""
-    setting = _SETTING_OF[field]
-    is_derived = given[setting] is not None or setting in swept
-    if given[field] is None:
-        return setting if is_derived else None
-    if is_derived:
+def _source_of(field: str, given: Collection[str], swept: Collection[str]) -> str | None:
+    """The argument that sets this variance, or None if the file must."""
+    relative = _RELATIVE[field]
+    if relative not in given and relative not in swept:
+        return field if field in given else None
+    if field in given:
         raise ValueError(
-            f"{_flag(setting)} and {_flag(field)} ({setting}= and {field}= in Python) both set "
+            f"{flag(relative)} and {flag(field)} ({relative}= and {field}= in Python) both set "
             f"{field}. Pass only one."
         )
-    return field
+    return relative
 
 
-def _require_variances(
-    contents: Contents, stored: dict[str, str], sources: dict[str, str | None]
-) -> None:
-    missing = [field for field, source in sources.items() if source is None and field not in stored]
+def _require_variances(contents: Contents, missing: list[str]) -> None:
     if missing:
-        cures = (
-            f"{_flag(_SETTING_OF[f])} or {_flag(f)} ({_SETTING_OF[f]}= or {f}= in Python)"
-            for f in missing
-        )
-        near = [name for field in missing for name in choice.misspelling_of(contents, field)]
-        hint = f" Or save {short_list(near)} beside the channel, named exactly so." if near else ""
+        pairs = [(_RELATIVE[field], field) for field in missing]
+        cures = ", and ".join(f"{flag(a)} or {flag(b)} ({a}= or {b}= in Python)" for a, b in pairs)
+        near = [n for field in missing for n in contents.unused() if misnamed.resembles(n, field)]
+        more = f" Or save {short_list(near)} beside the channel, named exactly so." if near else ""
+        raise ValueError(f"it has no {' and no '.join(missing)}. Pass {cures}.{more}")
+
+
+def _scaled_for_each_user(channel: Channel, name: str, values: np.ndarray) -> Channel:
+    """Change the setting `name` from 1, or from 0 dB, to each user's own value."""
+    if len(values) != channel.users:
         raise ValueError(
-            f"it has no {' and no '.join(missing)}. Pass {', and '.join(cures)}.{hint}"
+            f"{flag(name)} must be one number or {channel.users}, one per user, not {len(values)}. "
+            "To compare several values, give them to jaxoutage sweep, separated by spaces."
         )
+    if name in ("noise_var", "snr_db"):
+        factors = values if name == "noise_var" else 10 ** (-values / 10)
+        return dataclasses.replace(channel, noise_var=np.multiply(channel.noise_var, factors))
+    factors = (values if name == "error_var" else 1 / values)[:, None]
+    return dataclasses.replace(channel, error_var=np.multiply(channel.error_var, factors))
 
 
-def _full_size(arrays: dict[str, Any]) -> int:
-    """The bytes that Channel will hold, since it stores each field with the whole batch shape."""
-    shapes = {name: np.shape(array) for name, array in arrays.items()}
-    batch = checks.common_batch(**{n: shape[: -_CORE_AXES[n]] for n, shape in shapes.items()})
-    per_draw = sum(math.prod(shape[-_CORE_AXES[n] :]) for n, shape in shapes.items())
-    return math.prod(batch) * per_draw * BYTES_PER_VALUE
-
-
-def _describe_variable(contents: Contents, name: str) -> str:
+def _describe_variable(contents: Contents, name: str, typed: Any, axes: Sequence[str]) -> str:
     parts = contents.pairs.get(name)
-    return f"{f'{parts.real} + j {parts.imag}' if parts else name}, {contents.inspect(name)}"
+    shown = f"{parts.real} + j {parts.imag}" if parts else name
+    shown = typed if choice.ONE_ENTRY.search(str(typed)) else shown
+    return f"{shown}, {contents.inspect(name)}, as {','.join(axes)}"
 
 
 def _describe_sizes(channel: Channel) -> str:
@@ -208,32 +203,25 @@ def _describe_sizes(channel: Channel) -> str:
     return f"{users}, receive antennas {rx}, transmit antennas {tx}, draws {draws}"
 
 
-def _describe_values(value: Any) -> str:
-    array = np.asarray(value)
-    low, high = array.min(initial=np.inf), array.max(initial=-np.inf)
+def _describe_source(field: str, source: str | None, given: dict[str, Any], values: Any) -> str:
+    if source is None:
+        order = ", receiver first" if field == "error_var" and np.size(values) > 1 else ""
+        return f"{_describe_values(values)}, from the file{order}"
+    if source in given:
+        return f"from {flag(source)} {_describe_values(given[source])}"
+    return f"from the sweep's {flag(source)}"
+
+
+def _describe_values(values: Any) -> str:
+    low, high = np.asarray(values).min(initial=np.inf), np.asarray(values).max(initial=-np.inf)
     return f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
 
 
-def _describe_source(
-    field: str, source: str | None, given: dict[str, Any], value: Any, stored: dict[str, str]
-) -> str:
-    if source is None:
-        order = ", receiver first" if field == "error_var" and np.size(value) > 1 else ""
-        return f"{_describe_values(value)}, from the file{order}"
-    if given[source] is None:
-        origin = f"from the sweep's {_flag(source)}"
-    else:
-        origin = f"from {_flag(source)} {_describe_values(checks.as_real(source, given[source]))}"
-    return origin + (", in place of the file's" if field in stored else "")
-
-
 def _describe_rest(contents: Contents, channel: Channel) -> list[str]:
-    read = [field for field in ("tx_corr", "rx_corr") if getattr(channel, field) is not None]
+    read = " and ".join(f for f in ("tx_corr", "rx_corr") if getattr(channel, f) is not None)
     lines = [
-        f"  signal: {channel.signal}",
-        f"  correlation: {' and '.join(read) + ' from the file' if read else 'none'}",
+        f"signal: {channel.signal}",
+        f"correlation: {read + ' from the file' if read else 'none'}",
     ]
-    unread = (name for name in contents.variables if name not in contents.used)
-    if ignored := [name for name in unread if name not in _SETTING_OF]:
-        lines.append(f"  ignored: {short_list(ignored)}")
-    return lines
+    ignored = [name for name in contents.unused() if name not in _RELATIVE]
+    return [*lines, f"ignored: {short_list(ignored)}"] if ignored else lines

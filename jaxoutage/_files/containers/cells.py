@@ -1,78 +1,85 @@
-"""Cell arrays, nested or not, as one array padded with zeros."""
+"""MATLAB's cell arrays, nested or not, turned into one array that is padded with zeros."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxoutage._files.axes import with_rank
 from jaxoutage._files.containers.archive import BYTES_PER_VALUE, Archive
 from jaxoutage._numerics.checks import Shape
 
 
 class Cell(NamedTuple):
-    """Numeric blocks in one grid, whose axes are those of each level of nesting in turn."""
+    """The numeric arrays inside a cell, which are called its blocks.
+
+    Attributes:
+        blocks: in C order of the subscripts, with those of the outermost cell first.
+        levels: the shape of the outermost cell, then of the cells inside it, and so on.
+    """
 
     name: str
-    blocks: np.ndarray
+    blocks: list[np.ndarray]
     levels: tuple[Shape, ...]
+
+    @classmethod
+    def of(cls, name: str, nested: np.ndarray) -> "Cell":
+        """From an object array whose entries are all arrays, or all such cells of one shape."""
+        cell = cls(name, list(nested.flat), (nested.shape,))
+        while level := next((b.shape for b in cell.blocks if b.dtype == object and b.size), None):
+            blocks: list[np.ndarray] = []
+            for position, entry in enumerate(cell.blocks):
+                fits = entry.dtype == object and _as_one_axis(entry.shape) == _as_one_axis(level)
+                if entry.size and not fits:
+                    raise ValueError(
+                        f"{cell.label(position)} is not a cell of shape {level}, as others beside "
+                        "it are. Give all the same shape."
+                    )
+                blocks += list(entry.flat) or [np.empty((0, 0))] * math.prod(level)
+            cell = cls(name, blocks, (*cell.levels, level))
+        return cell
 
     @property
     def outer_shape(self) -> Shape:
-        """The grid's shape, in which a row or a column is one axis."""
-        return sum(map(as_one_axis, self.levels), ())
+        """The shapes of all levels, with a row or a column counted as one axis."""
+        return sum(map(_as_one_axis, self.levels), ())
 
     @property
     def block_shape(self) -> Shape:
-        """The least shape that holds every block."""
-        rank = max(block.ndim for block in self.blocks.flat)
-        return tuple(self.sizes(rank).reshape(-1, rank).max(0).tolist())
+        """The smallest shape that can hold every block."""
+        return tuple(self.sizes(max(block.ndim for block in self.blocks)).max(0).tolist())
 
     def sizes(self, rank: int) -> np.ndarray:
-        """[grid..., rank]: each block's shape, with the axes that MATLAB dropped."""
-        shapes = [(block.shape + (1,) * rank)[:rank] for block in self.blocks.flat]
-        return np.array(shapes, int).reshape(*self.blocks.shape, rank)
+        """[blocks, rank]: each block's shape, with the trailing axes that MATLAB dropped."""
+        return np.array([with_rank(block.shape, rank) for block in self.blocks], int)
 
     def label(self, position: int) -> str:
-        """MATLAB's name for a block of the flattened grid."""
-        index = iter(np.unravel_index(position, self.blocks.shape))
+        """MATLAB's name for a block, such as H{2,1}."""
+        index = iter(np.unravel_index(position, sum(self.levels, ())))
         subscripts = (",".join(str(next(index) + 1) for _ in level) for level in self.levels)
         return self.name + "".join(f"{{{subscript}}}" for subscript in subscripts)
 
     def padded(self, archive: Archive) -> np.ndarray:
-        """[*outer_shape, *block_shape], with each block in the first corner of its place."""
+        """[*outer_shape, *block_shape], with zeros after each block. An empty block becomes NaN."""
         inner = self.block_shape
-        size = self.blocks.size * math.prod(inner) * BYTES_PER_VALUE
+        size = len(self.blocks) * math.prod(inner) * BYTES_PER_VALUE
         archive.require_room(f"{self.name}, padded to its largest block,", size)
-        is_complex = any(map(np.iscomplexobj, self.blocks.flat))
-        array = np.zeros((self.blocks.size, *inner), complex if is_complex else float)
-        for position, block in enumerate(self.blocks.flat):
-            shape = block.shape + (1,) * (len(inner) - block.ndim)
-            array[position][tuple(slice(n) for n in shape)] = block.reshape(shape)
+        is_complex = any(map(np.iscomplexobj, self.blocks))
+        array = np.zeros((len(self.blocks), *inner), complex if is_complex else float)
+        for place, block in zip(array, self.blocks, strict=True):
+            shape = with_rank(block.shape, len(inner)) if block.size else inner
+            place[tuple(map(slice, shape))] = block.reshape(shape) if block.size else np.nan
         return array.reshape(self.outer_shape + inner)
 
+    def first_full_draw(self, positions: np.ndarray, cure: str) -> np.ndarray:
+        """Of the positions [..., K, L] of each link's block, those of a draw with no empty one."""
+        for draw in positions.reshape(-1, *positions.shape[-2:]):
+            if all(self.blocks[position].size for position in draw.flat):
+                return draw
+        empty = next(position for position, block in enumerate(self.blocks) if not block.size)
+        raise ValueError(f"{self.label(empty)} is empty. {cure}")
 
-def as_one_axis(shape: Shape) -> Shape:
-    """MATLAB has no vectors but rows and columns."""
+
+def _as_one_axis(shape: Shape) -> Shape:
+    """MATLAB stores a vector as a matrix of one row or one column."""
     return (math.prod(shape),) if len(shape) == 2 and 1 in shape else shape
-
-
-def flatten(name: str, nested: np.ndarray) -> Cell:
-    """A cell whose entries are all arrays, or all such cells of one shape."""
-    cell = Cell(name, nested, (nested.shape,))
-    while first := next(([b] for b in cell.blocks.flat if b.dtype == object and b.size), None):
-        level = first[0].shape
-        for position, entry in enumerate(cell.blocks.flat):
-            if entry.dtype != object or as_one_axis(entry.shape) != as_one_axis(level):
-                raise ValueError(
-                    f"{cell.label(position)} is not a cell of shape {level}, as others beside it "
-                    "are. Give all the same shape."
-                )
-        blocks = np.stack([entry.reshape(level) for entry in cell.blocks.flat])
-        cell = Cell(name, blocks.reshape(cell.blocks.shape + level), (*cell.levels, level))
-    return cell
-
-
-def require_filled(cell: Cell, cure: str) -> None:
-    for position, block in enumerate(cell.blocks.flat):
-        if not block.size:
-            raise ValueError(f"{cell.label(position)} is empty. {cure}")

@@ -1,200 +1,146 @@
-"""MATLAB files of versions 5 to 7.
+"""MATLAB files of versions 5 to 7, as MathWorks describes them in "MAT-File Format".
+
+After the header, the file is a sequence of elements, each a tag (a type code and a size in bytes)
+followed by its data. A variable is one element of type "matrix", which may be compressed. Its data
+are further elements: flags, shape and name, then its numbers or a matrix for each of its entries.
 
 scipy.io.loadmat is not used. It trusts the sizes and type codes it finds, so a damaged file can
 crash the interpreter, and it rounds a complex double to single if the real part is stored as int32.
 """
 
+import functools
 import io
 import itertools
 import struct
 import zlib
-from collections.abc import Callable, Iterator, Sequence
-from typing import IO, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import IO
 
 import numpy as np
 
-from jaxoutage._files.containers.archive import Archive
-from jaxoutage._files.containers.nodes import (
-    CELL,
-    EMPTY,
-    NUMERIC,
-    STRUCT,
-    TEXT,
-    Node,
-    Variable,
-    damaged,
-)
+from jaxoutage._files.containers.archive import Archive, RoomCheck, as_complex
+from jaxoutage._files.containers.nodes import EMPTY, Node, Variable, damaged
 
 HEADER_BYTES = 128
 
 _TAG_BYTES = 8
-_PREVIEW_BYTES = 2**16  # holds any variable's name and shape, and a small one's checksum too
+_PREVIEW_BYTES = 2**16  # enough for any variable's name and shape, and a small one's checksum
+# The type codes of elements.
 _MATRIX, _COMPRESSED = 14, 15
-_TYPES = {
-    1: "i1",
-    2: "u1",
-    3: "i2",
-    4: "u2",
-    5: "i4",
-    6: "u4",
-    7: "f4",
-    9: "f8",
-    12: "i8",
-    13: "u8",
-}
-_KINDS = {1: CELL, 2: STRUCT, 4: TEXT, 5: "sparse"} | dict.fromkeys(range(6, 16), NUMERIC)
-_UTF_TYPES = {16: "u1", 17: "u2", 18: "u4"}
+_INTEGERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 12: "i8", 13: "u8"}
+_NUMBERS = _INTEGERS | {7: "f4", 9: "f8"}
+_CHARACTERS = _INTEGERS | {16: "u1", 17: "u2", 18: "u4"}
+# A matrix's class is the lowest byte of its flags.
+_KINDS = {1: "cell", 2: "struct", 4: "text", 5: "sparse"} | dict.fromkeys(range(6, 16), "numeric")
 _OPAQUE_CLASS = 17
 _LOGICAL_FLAG, _COMPLEX_FLAG = 0x200, 0x800
-_MISSING = (0, memoryview(b""))
+_NO_ELEMENT = (0, memoryview(b""))
 
 _Elements = Iterator[tuple[int, memoryview]]
 
 
-class _Entry(NamedTuple):
-    variable: Variable
-    start: int
-    stored: int
-    inflated: int | None  # None if it is not compressed
+def open_mat5(file: IO[bytes], require_room: RoomCheck) -> Archive:
+    """List the variables, reading only the start of each."""
+    header, file_size = file.read(HEADER_BYTES), file.seek(0, io.SEEK_END)
+    order = "<" if header.endswith(b"IM") else ">"
+
+    @functools.lru_cache(maxsize=1)  # a struct's data are needed again for each of its fields
+    def body(name: str, start: int, end: int, inflated: int | None) -> memoryview:
+        require_room(name, max(end - start, inflated or 0))
+        file.seek(start)
+        element = file.read(end - start)
+        return memoryview(_inflate(element, inflated) if inflated else element)[_TAG_BYTES:]
+
+    nodes, end = {}, HEADER_BYTES
+    while (position := file.seek(end)) < file_size:
+        code, size = _tag(file.read(_TAG_BYTES), order)
+        if (end := position + _TAG_BYTES + size) > file_size:
+            raise damaged(f"a variable runs to byte {end:,} of {file_size:,}")
+        start = file.seek(position + _TAG_BYTES if code == _COMPRESSED else position)
+        preview = file.read(min(end - start, _PREVIEW_BYTES))
+        if code == _COMPRESSED:
+            preview = zlib.decompressobj().decompress(preview, _PREVIEW_BYTES)
+        inner_code, inner_size = _tag(preview, order)
+        if inner_code != _MATRIX:
+            raise damaged(f"no variable starts at byte {position:,}")
+        name, variable = _heading(_elements(memoryview(preview)[_TAG_BYTES:], order), order)
+        inflated = _TAG_BYTES + inner_size if code == _COMPRESSED else None
+        # Of two variables with one name, the later one counts, as `save -append` intends.
+        nodes[name] = _matrix(variable, functools.partial(body, name, start, end, inflated), order)
+    nodes.pop("", None)  # MATLAB keeps the data of objects in a variable without a name
+    is_from_scipy = b"MAT-file Platform:" in header
+    return Archive("MATLAB v5 to v7", nodes, nodes.__getitem__, require_room, True, is_from_scipy)
 
 
-class Mat5Archive(Archive):
-    """A header, then one tagged and perhaps compressed element for each variable."""
+def _matrix(variable: Variable, body: Callable[[], memoryview], order: str) -> Node:
+    """The node of a matrix element, whose data `body()` gives in the byte order `order`."""
 
-    format = "MATLAB v5 to v7"
-    is_matlab = True
+    def after_heading() -> _Elements:
+        elements = _elements(body(), order)
+        _heading(elements, order)
+        return elements
 
-    def __init__(self, file: IO[bytes], max_bytes: int) -> None:
-        super().__init__(max_bytes)
-        self._file = file
-        header = file.read(HEADER_BYTES)
-        self._order = "<" if header.endswith(b"IM") else ">"
-        self.keeps_trailing_axes = b"MAT-file Platform:" in header  # as only SciPy puts it
-        # Of two with one name the later counts, as `save -append` intends. The nameless variable
-        # is MATLAB's own store for objects.
-        self._entries = {name: entry for name, entry in self._scan() if name}
-        self.names = self._entries.keys()
-        self._last: dict[str, memoryview] = {}
-
-    def _node(self, name: str) -> Node:
-        return _Matrix(self._entries[name].variable, lambda: self._body(name), self._order)
-
-    def _body(self, name: str) -> memoryview:
-        """A variable's bytes. The last are kept, as a struct's fields are read one by one."""
-        if name not in self._last:
-            entry = self._entries[name]
-            self._last.clear()
-            self.require_room(name, max(entry.stored, entry.inflated or 0))
-            self._file.seek(entry.start)
-            element = self._file.read(entry.stored)
-            if entry.inflated is not None:
-                element = _inflate(element, entry.inflated)
-            self._last[name] = memoryview(element)[_TAG_BYTES:]
-        return self._last[name]
-
-    def _scan(self) -> Iterator[tuple[str, _Entry]]:
-        position, file_size = HEADER_BYTES, self._file.seek(0, io.SEEK_END)
-        while position < file_size:
-            self._file.seek(position)
-            code, size = _tag(self._file.read(_TAG_BYTES), self._order)
-            end = position + _TAG_BYTES + size
-            if end > file_size:
-                raise damaged(f"a variable runs to byte {end:,} of {file_size:,}")
-            start = position + _TAG_BYTES if code == _COMPRESSED else position
-            self._file.seek(start)
-            preview = self._file.read(min(end - start, _PREVIEW_BYTES))
-            if code == _COMPRESSED:
-                preview = zlib.decompressobj().decompress(preview, _PREVIEW_BYTES)
-            inner_code, inner_size = _tag(preview, self._order)
-            if inner_code != _MATRIX:
-                raise damaged(f"no variable starts at byte {position:,}")
-            elements = _elements(memoryview(preview)[_TAG_BYTES:], self._order)
-            name, variable = _heading(elements, self._order)
-            inflated = _TAG_BYTES + inner_size if code == _COMPRESSED else None
-            yield name, _Entry(variable, start, end - start, inflated)
-            position = end
-
-
-class _Matrix(Node):
-    """A heading, then the real and imaginary parts, or a matrix for each entry."""
-
-    def __init__(self, variable: Variable, body: Callable[[], memoryview], order: str) -> None:
-        self.variable = variable
-        self._body = body
-        self._order = order
-
-    def numbers(self, name: str) -> np.ndarray:
-        if not self._body():  # an entry that was never filled may have no heading
-            return np.empty(EMPTY.shape)
-        elements = self._contents()
-        values = self._part(name, elements).astype(complex if self.variable.is_complex else float)
-        if self.variable.is_complex:
-            values.imag = self._part(name, elements)
+    def numbers(name: str) -> np.ndarray:
+        elements, parts = after_heading(), []
+        for _ in range(2 if variable.is_complex else 1):
+            code, data = next(elements, _NO_ELEMENT)
+            if code not in _NUMBERS or len(data) != variable.size * int(_NUMBERS[code][1]):
+                raise damaged(f"{name} does not hold the {variable.size:,} numbers it declares")
+            parts.append(np.frombuffer(data, order + _NUMBERS[code]))
         if next(elements, None):
             raise damaged(f"{name} holds more than it declares")
-        return values.reshape(self.variable.shape, order="F")
+        values = as_complex(*parts) if variable.is_complex else parts[0].astype(float)
+        return values.reshape(variable.shape, order="F")
 
-    def text(self, name: str) -> str:
-        code, data = next(self._contents(), (2, b""))
-        units = np.frombuffer(data, self._order + (_TYPES | _UTF_TYPES)[code])
-        return "".join(map(chr, units.tolist()))
+    def text(name: str) -> np.ndarray:
+        code, data = next(after_heading(), (2, b""))
+        return np.array("".join(map(chr, np.frombuffer(data, order + _CHARACTERS[code]))))
 
-    def fields(self) -> Sequence[str]:
-        return _field_names(self._contents(), self._order) if self.variable.kind == STRUCT else ()
+    def fields() -> list[str]:
+        return _field_names(after_heading(), order) if variable.kind == "struct" else []
 
-    def entries(self, field: str | None) -> Iterator[Node]:
-        elements = self._contents()
-        if field is not None:
-            names = _field_names(elements, self._order)
+    def entries(field: str | None) -> Iterator[Node]:
+        elements = after_heading()
+        if field is not None:  # all fields of the first struct come first, then those of the next
+            names = _field_names(elements, order)
             elements = itertools.islice(elements, names.index(field), None, len(names))
-        for _ in range(self.variable.size):
-            code, data = next(elements, _MISSING)
+        for _ in range(variable.size):
+            code, data = next(elements, _NO_ELEMENT)
             if code != _MATRIX:
                 raise damaged("a cell or struct lacks an entry")
-            yield self._entry(data)
+            yield entry(data) if data else Node(EMPTY)  # an unfilled entry may have no heading
         if next(elements, None):
             raise damaged("a cell or struct holds more than it declares")
 
-    def _entry(self, data: memoryview) -> Node:
-        variable = _heading(_elements(data, self._order), self._order)[1] if data else EMPTY
-        return _Matrix(variable, lambda: data, self._order)
+    def entry(data: memoryview) -> Node:
+        return _matrix(_heading(_elements(data, order), order)[1], lambda: data, order)
 
-    def _contents(self) -> _Elements:
-        elements = _elements(self._body(), self._order)
-        _heading(elements, self._order)
-        return elements
-
-    def _part(self, name: str, elements: _Elements) -> np.ndarray:
-        code, data = next(elements, _MISSING)
-        count = self.variable.size
-        if code not in _TYPES or len(data) != count * np.dtype(_TYPES[code]).itemsize:
-            raise damaged(f"{name} does not hold the {count:,} numbers it declares")
-        return np.frombuffer(data, self._order + _TYPES[code])
+    return Node(variable, text if variable.kind == "text" else numbers, fields, entries)
 
 
 def _heading(elements: _Elements, order: str) -> tuple[str, Variable]:
+    """Consume a matrix's flags, shape and name."""
     flags, _ = struct.unpack(order + "II", next(elements)[1])
-    matlab_class = flags & 0xFF
-    sizes = b"" if matlab_class == _OPAQUE_CLASS else next(elements)[1]
+    sizes = b"" if flags & 0xFF == _OPAQUE_CLASS else next(elements)[1]
     shape = tuple(np.frombuffer(sizes, order + "i4").tolist())
-    name = str(next(elements)[1], "latin-1")
-    kind = "logical" if flags & _LOGICAL_FLAG else _KINDS.get(matlab_class, "object")
-    return name, Variable(kind, shape, bool(flags & _COMPLEX_FLAG))
+    kind = "logical" if flags & _LOGICAL_FLAG else _KINDS.get(flags & 0xFF, "object")
+    return str(next(elements)[1], "latin-1"), Variable(kind, shape, bool(flags & _COMPLEX_FLAG))
 
 
 def _field_names(elements: _Elements, order: str) -> list[str]:
+    """Consume a struct's table of field names, which are padded to one width."""
     (width,) = struct.unpack(order + "i", next(elements)[1])
     table = str(next(elements)[1], "latin-1")
     return [table[at : at + width].partition("\0")[0] for at in range(0, len(table), width or 1)]
 
 
 def _elements(data: memoryview, order: str) -> _Elements:
+    """The type code and the data of each element. Each is padded to a multiple of 8 bytes."""
     while data:
         code, size = _tag(data, order)
-        if code >> 16:  # up to four bytes of data share a word with their size
+        start, end = _TAG_BYTES, _TAG_BYTES + size + -size % 8
+        if code >> 16:  # the short form, in which up to 4 bytes of data lie inside the tag
             code, size, start, end = code & 0xFFFF, code >> 16, 4, _TAG_BYTES
-        else:
-            start, end = _TAG_BYTES, _TAG_BYTES + size + -size % 8
         if start + size > min(end, len(data)):
             raise damaged("a part of a variable runs past its end")
         yield code, data[start : start + size]
@@ -208,6 +154,7 @@ def _tag(data: bytes | memoryview, order: str) -> tuple[int, int]:
 
 
 def _inflate(data: bytes, size: int) -> bytes:
+    """Decompress, but never to more than the declared size."""
     stream = zlib.decompressobj()
     element = stream.decompress(data, size + 1)
     if len(element) != size or not stream.eof or stream.unused_data:

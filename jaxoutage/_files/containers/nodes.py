@@ -1,8 +1,7 @@
-"""The arrays, cells and structs in a file, as each format's reader presents them."""
+"""The tree of arrays, cells and structs that the reader of each format presents, and its errors."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -10,66 +9,79 @@ import numpy as np
 
 from jaxoutage._numerics.checks import Shape
 
-NUMERIC, CELL, STRUCT, TEXT, UNREADABLE = "numeric", "cell", "struct", "text", "unreadable"
-# The fields of a record that stands for a complex number.
+_KINDS = dict.fromkeys("iufc", "numeric") | {"O": "pickled", "b": "logical"}
+_LONGEST_TEXT_BYTES = 2**10
+# HDF5 has no complex type, so programs store a record of two numbers under one of these names.
 _RECORD_PARTS = (("real", "imag"), ("re", "im"), ("r", "i"))
 
 
 class Refusal(ValueError):
-    """A reader's own objection to a file, as opposed to an error from the library beneath it."""
+    """A reader's own explanation of what is wrong with a file, not an error from a library."""
 
 
 class Variable(NamedTuple):
-    """What a file declares about an array. A cell's `entry` is its first that is not empty."""
+    """What a file declares about a variable, without its values.
+
+    Attributes:
+        kind: "numeric", "text", "cell" or "struct" (an HDF5 group is a struct). Any other word,
+            such as "sparse", names something that cannot be read, and appears in messages.
+        entry: for a cell, its first entry that is not empty.
+    """
 
     kind: str
     shape: Shape = ()
     is_complex: bool = False
     entry: "Variable | None" = None
 
+    @classmethod
+    def of(cls, shape: Shape, dtype: np.dtype) -> "Variable":
+        """The variable that a NumPy array of this shape and type would be."""
+        if dtype.kind in "US":
+            return cls("text" if dtype.itemsize <= _LONGEST_TEXT_BYTES else "long text", shape)
+        if is_complex_record(dtype):
+            return cls("numeric", shape, is_complex=True)
+        return cls(_KINDS.get(dtype.kind, "non-numeric"), shape, dtype.kind == "c")
+
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
     @property
-    def is_level(self) -> bool:
-        """Whether it holds entries of its own: a cell, or an array of structs."""
-        return self.kind == CELL or (self.kind == STRUCT and self.size != 1)
+    def has_entries(self) -> bool:
+        """Whether it is a cell or an array of structs."""
+        return self.kind == "cell" or (self.kind == "struct" and self.size != 1)
 
     @property
     def block(self) -> "Variable":
-        """What lies inside all levels of cells."""
+        """The variable inside all nested cells, or itself if it is no cell."""
         return self.entry.block if self.entry else self
 
     @property
     def full_shape(self) -> Shape:
-        """The axes of every level."""
+        """The shapes of all nested cells, followed by that of their block."""
         return self.shape + (self.entry.full_shape if self.entry else ())
 
     def __str__(self) -> str:
         return f"{self.kind} {self.shape}" if self.shape else self.kind
 
 
-EMPTY = Variable(NUMERIC, (0, 0))
+EMPTY = Variable("numeric", (0, 0))
 
 
-class Node(ABC):
-    """One array, cell or struct in a file. Making one reads no values."""
+class Node(NamedTuple):
+    """One array, cell or struct in an open file. Nothing is read until a function is called.
+
+    Attributes:
+        values: reads the numbers, or an array of strings. It takes the name to use in errors.
+        fields: lists a struct's field names.
+        entries: given None, yields a cell's entries; given a field name, that field of each
+            struct. The first index runs fastest, as in MATLAB.
+    """
 
     variable: Variable
-
-    @abstractmethod
-    def numbers(self, name: str) -> np.ndarray: ...
-
-    @abstractmethod
-    def text(self, name: str) -> str: ...
-
-    def fields(self) -> Sequence[str]:
-        return ()
-
-    def entries(self, field: str | None) -> Iterator["Node"]:
-        """A cell's blocks, or this field of each struct, with the first index running fastest."""
-        return iter(())
+    values: Callable[[str], np.ndarray] = lambda name: np.empty(EMPTY.shape)
+    fields: Callable[[], Sequence[str]] = tuple
+    entries: Callable[[str | None], Iterator["Node"]] = lambda field: iter(())
 
 
 def damaged(detail: str) -> Refusal:
@@ -78,7 +90,7 @@ def damaged(detail: str) -> Refusal:
 
 @contextmanager
 def reporting_damage() -> Iterator[None]:
-    """Parsers meet a damaged file with almost any exception; turn each into one refusal."""
+    """Turn any exception into a Refusal, since a damaged file can make a parser raise anything."""
     try:
         yield
     except Refusal:
@@ -90,7 +102,7 @@ def reporting_damage() -> Iterator[None]:
 
 
 def is_complex_record(dtype: np.dtype) -> bool:
-    """Whether it is two like numbers side by side, named as real and imaginary parts."""
+    """Whether the type is two adjacent numbers of one type, named as real and imaginary parts."""
     if dtype.names not in _RECORD_PARTS or dtype[0].kind not in "iuf":
         return False
     return dtype == np.dtype([(name, dtype[0]) for name in dtype.names or ()])

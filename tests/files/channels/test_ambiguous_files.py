@@ -24,7 +24,7 @@ def as_sionna(estimate):
     return np.einsum("bsfkirt->bkritsf", estimate)
 
 
-def doubt(path, **options):
+def load_with_warning(path, **options):
     with pytest.warns(UserWarning) as caught:
         channel = load(path, **options)
     (warning,) = caught
@@ -74,7 +74,7 @@ def test_parts_in_a_group_and_in_cells(tmp_path):
 
 def test_asking_for_one_part_does_not_halve_the_channel(tmp_path):
     path = write(tmp_path, "npz", H_real=links().real, H_imag=links().imag)
-    channel, message = doubt(path, variable="H_real", axes=OUR_AXES)
+    channel, message = load_with_warning(path, variable="H_real", axes=OUR_AXES)
     assert_array_equal(channel.estimate, links())
     assert 'variable="H"' in message
     assert_array_equal(load(path, variable="H", axes=OUR_AXES).estimate, links())
@@ -82,7 +82,7 @@ def test_asking_for_one_part_does_not_halve_the_channel(tmp_path):
 
 def test_parts_that_do_not_match_and_complex_arrays_are_not_joined(tmp_path):
     path = write(tmp_path, "npz", estimate=links().real, estimate_imag=links()[0].imag)
-    assert "estimate_imag" in doubt(path)[1]
+    assert "estimate_imag" in load_with_warning(path)[1]
     assert "several variables" in refusal(write(tmp_path, "npz", H_r=links(), H_i=links()))
 
 
@@ -100,17 +100,17 @@ def test_parts_that_do_not_match_and_complex_arrays_are_not_joined(tmp_path):
 def test_an_axis_of_parts_in_an_estimate(tmp_path, expected, stored, axis):
     path = write(tmp_path, "npz", estimate=np.stack([stored.real, stored.imag], axis))
     with pytest.warns(UserWarning) as caught:
-        as_before = load(path)
+        by_default = load(path)
     message = next(str(w.message) for w in caught if "real and imaginary" in str(w.message))
     other, own = offered(message)
     assert_array_equal(np.squeeze(load(path, axes=other).estimate), np.squeeze(expected))
-    assert_array_equal(load(path, axes=own).estimate, as_before.estimate)
+    assert_array_equal(load(path, axes=own).estimate, by_default.estimate)
 
 
 def test_parts_are_not_silently_two_antennas(tmp_path):
     stored = links(nr=1)[..., 0, :]
     path = write(tmp_path, "npy", h=np.stack([stored.real, stored.imag], -1))
-    (axes,) = offered(doubt(path, axes=OUR_AXES)[1])
+    (axes,) = offered(load_with_warning(path, axes=OUR_AXES)[1])
     assert axes in offered(refusal(path))
     assert_array_equal(load(path, axes=axes).estimate, links(nr=1))
 
@@ -119,7 +119,9 @@ def test_an_axis_of_parts_in_another_array(tmp_path):
     stored = in_matlab_order(links())
     path = write(tmp_path, "v7", H=np.stack([stored.real, stored.imag], -1))
     assert offered(refusal(path))[0] == f"{MATLAB_AXES},real_imag"
-    assert offered(doubt(path, axes=f"{MATLAB_AXES},draw")[1]) == [f"{MATLAB_AXES},real_imag"]
+    assert offered(load_with_warning(path, axes=f"{MATLAB_AXES},draw")[1]) == [
+        f"{MATLAB_AXES},real_imag"
+    ]
     assert_array_equal(load(path, axes=f"{MATLAB_AXES},real_imag").estimate, links())
     assert "size 2" in refusal(path, axes=MATLAB_AXES.replace("draw", "real_imag,draw"))
 
@@ -136,21 +138,23 @@ def test_an_axis_of_parts_in_another_array(tmp_path):
 )
 def test_an_estimate_in_another_usual_order(tmp_path, kind, expected, stored):
     path = write(tmp_path, kind, estimate=stored)
-    as_before, message = doubt(path)
-    assert_array_equal(np.squeeze(as_before.estimate), stored)
+    by_default, message = load_with_warning(path)
+    assert_array_equal(np.squeeze(by_default.estimate), stored)
     other, own = offered(message)
     assert_array_equal(load(path, axes=other).estimate, expected, strict=True)
-    assert_array_equal(load(path, axes=own).estimate, as_before.estimate)
+    assert_array_equal(load(path, axes=own).estimate, by_default.estimate)
 
 
 def test_a_downlinks_users_are_not_taken_for_idle_transmitters(tmp_path):
     path = write(tmp_path, "npz", estimate=links(3)[:, :, 0], serving=[0, 0, 0])
-    assert offered(doubt(path)[1])[0] == "draw,rx_user,rx_antenna,tx_antenna"
+    assert offered(load_with_warning(path)[1])[0] == "draw,rx_user,rx_antenna,tx_antenna"
 
 
-def test_numpy_files_are_doubted_only_for_sionnas_order_or_unlikely_sizes(tmp_path):
+def test_numpy_files_warn_only_for_sionnas_order_or_unlikely_sizes(tmp_path):
     for stored in (as_sionna(SIONNA), in_matlab_order(links(100, 2, 2, 2))):
-        assert "another usual order" in doubt(write(tmp_path, "npz", estimate=stored))[1]
+        assert (
+            "another usual order" in load_with_warning(write(tmp_path, "npz", estimate=stored))[1]
+        )
 
 
 @pytest.mark.parametrize(
@@ -186,7 +190,7 @@ def test_errors_about_an_estimate_list_the_usual_orders(tmp_path, stored, axes):
 def test_a_cell_of_draws_beside_a_square_cell_is_named(tmp_path, kind, name):
     draws = cell([[draw.transpose(2, 3, 0, 1)] for draw in links()])
     path = write(tmp_path, kind, **{name: draws}, V=cell(links()[0]))
-    channel, message = doubt(path)
+    channel, message = load_with_warning(path)
     assert_array_equal(channel.estimate, links()[0])
     assert f'variable="{name}"' in message
     assert load(path, variable="V").batch_shape == ()
@@ -194,11 +198,11 @@ def test_a_cell_of_draws_beside_a_square_cell_is_named(tmp_path, kind, name):
 
 def test_a_complex_matrix_beside_a_real_array_is_named(tmp_path):
     path = write(tmp_path, "v7", H=links()[0, ..., 0, 0], rate=np.ones((3, 3, 10)))
-    assert 'variable="H"' in doubt(path, axes="rx_user,tx_user,draw")[1]
+    assert 'variable="H"' in load_with_warning(path, axes="rx_user,tx_user,draw")[1]
     assert 'variable="H"' in refusal(path)
 
 
-def test_lesser_variables_cast_no_doubt(tmp_path):
+def test_lesser_variables_cause_no_warning(tmp_path):
     beside = {"V": cell([[np.ones((4, 1)) * 1j] * 3]), "W": np.eye(4) * 1j, "gain": np.eye(3)}
     labels = cell([["a", "b"], ["c", "d"]])
     path = write(tmp_path, "v7", H=links(), **beside, labels=labels, site={"xyz": np.eye(3)})
@@ -230,7 +234,9 @@ def test_a_field_that_adds_none(tmp_path):
     ["Tx_corr", "txCorr", "corr_tx", "tx_correlation", "tx_cor", "tx_crr", "Rtx", "R_t", "R"],
 )
 def test_a_correlation_under_another_name(tmp_path, name):
-    channel, message = doubt(write(tmp_path, "npz", estimate=links(), **{name: TX_CORR}))
+    channel, message = load_with_warning(
+        write(tmp_path, "npz", estimate=links(), **{name: TX_CORR})
+    )
     assert channel.tx_corr is None
     assert f"{name} was not read" in message
     assert "tx_corr" in message
@@ -248,7 +254,7 @@ def test_a_correlation_under_another_name(tmp_path, name):
     ],
 )
 def test_other_fields_that_were_passed_over(tmp_path, variables, expected):
-    assert expected in doubt(write(tmp_path, "v7", estimate=links(), **variables))[1]
+    assert expected in load_with_warning(write(tmp_path, "v7", estimate=links(), **variables))[1]
 
 
 def test_a_missing_variance_points_to_its_misspelling(tmp_path):

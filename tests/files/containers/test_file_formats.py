@@ -189,7 +189,7 @@ def test_a_file_beyond_memory_is_refused_before_any_of_it_is_read(tmp_path, kind
     path = write(tmp_path, kind, estimate=np.zeros((2**14, 2, 2, 1, 2)))
     monkeypatch.setattr(archive, "_SURE_TO_FIT", 0)
     monkeypatch.setattr(archive, "host_memory", lambda: 2**20)
-    monkeypatch.delattr(hdf5._Item, "_stored")
+    monkeypatch.delattr(hdf5, "_read_dataset")
     assert_refused_in_little_memory(path, "does not fit in memory", max_bytes=2**60)
 
 

@@ -5,7 +5,7 @@ from files.file_samples import SAMPLES, design, least_power_design, links, write
 from numpy.testing import assert_array_equal
 
 import jaxoutage as jo
-from jaxoutage._files.designs.design_file import check_design_path, is_design_file, read_beams
+from jaxoutage._files.designs.design_file import is_design_file, read_beams
 
 
 def assert_same_beams(found, expected):
@@ -75,9 +75,11 @@ def test_a_design_knows_its_setting_and_version_1_means_the_estimate(suffix):
     ]:
         path = SAMPLES / f"design_v{version}{suffix}"
         assert_same_beams(read_beams(path, own), design().beams)
-        with pytest.warns(UserWarning) as doubts:
+        with pytest.warns(UserWarning) as caught:
             read_beams(path, other)
-        assert all(flag in str(doubt.message) for flag, doubt in zip(flags, doubts, strict=True))
+        assert all(
+            flag in str(warning.message) for flag, warning in zip(flags, caught, strict=True)
+        )
 
 
 def test_only_a_design_file_is_called_one(tmp_path):
@@ -152,6 +154,6 @@ def test_a_failed_write_keeps_the_old_design(tmp_path, monkeypatch):
 
 def test_wrong_arguments(tmp_path):
     with pytest.raises(ValueError, match=r"\.npz or \.mat"):
-        check_design_path(tmp_path / "beams")
+        jo.save_design(tmp_path / "beams", design())
     with pytest.raises(ValueError, match="must be a Design, not Beams"):
         jo.save_design(tmp_path / "beams.npz", design().beams)

@@ -64,10 +64,23 @@ def test_draws_may_share_beams_and_a_failed_draw_stays_nan(tmp_path):
     tx, rx = columns()
     assert_array_equal(read_beams(write(tmp_path, "npz", tx=tx[0], rx=rx[0]), channel()).tx, tx[0])
     tx = np.where(np.arange(5)[:, None, None, None] == 2, np.nan, tx)
-    assert_array_equal(read_beams(write(tmp_path, "npz", tx=tx, rx=rx), channel()).tx, tx)
+    with pytest.warns(UserWarning, match="In draw 2, the beams are missing, NaN"):
+        assert_array_equal(read_beams(write(tmp_path, "npz", tx=tx, rx=rx), channel()).tx, tx)
 
 
-def test_a_square_precoder_is_in_doubt_until_its_axes_are_named(tmp_path):
+def test_an_empty_entry_costs_its_draw_and_is_refused_if_that_is_every_draw(tmp_path):
+    tx, _ = columns()
+    stored = in_cell(tx, 2)
+    stored[2, 1] = np.empty((0, 0))
+    with pytest.warns(UserWarning, match=r"tx\{3,2\} is empty|In draw 2 \(user 1\)"):
+        beams = read_beams(write(tmp_path, "v7", tx=stored), channel(nr=1))
+    assert np.isnan(beams.tx[2, 1]).all()
+    assert_array_equal(beams.tx[3:], tx[3:])
+    with pytest.raises(ValueError, match=r"tx\{1,2\} is empty. Store zeros for a user who is off"):
+        read_beams(write(tmp_path, "v7", tx=stored[2:3]), channel(nr=1)[0])
+
+
+def test_a_square_precoder_is_ambiguous_until_its_axes_are_named(tmp_path):
     precoder, single = links(nt=3)[0, 0, :, 0], channel(nr=1, nt=3)[0]
     path = write(tmp_path, "v7", tx=precoder)
     with pytest.warns(UserWarning, match="read as antenna,user.*axes user,antenna"):
