@@ -1,15 +1,14 @@
 """The `jaxoutage` command."""
 
 import sys
-from collections.abc import Sequence
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def main(arguments: list[str] | None = None) -> int:
     """Run a command line. The status is 0 if done, 1 if refused, 2 if mistyped, 130 on Ctrl-C.
 
     Without `arguments`, this is the whole process, and it takes charge of Ctrl-C.
     """
-    words = list(sys.argv[1:] if arguments is None else arguments)
+    words = sys.argv[1:] if arguments is None else arguments
     name = " ".join(["jaxoutage", *words[:1]])
     farewell = f"{name}: Interrupted." + " Run the same command to resume." * ("sweep" in words[:1])
     try:
