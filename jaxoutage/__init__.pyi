@@ -2,6 +2,7 @@
 
 from jaxoutage import plot, quadform, sphere
 from jaxoutage._design.public.baseline_beams import (
+    duality_beams,
     interference_alignment,
     max_sinr,
     maximum_ratio,
@@ -47,6 +48,7 @@ __all__ = [
     "chernoff_bound",
     "configure",
     "design_beams",
+    "duality_beams",
     "interference_alignment",
     "leakage",
     "load_beams",

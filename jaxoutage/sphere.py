@@ -58,7 +58,7 @@ def minimize(
 
     lane = jax.tree.map(lambda x: x.mT[..., None], normalize(jax.tree.map(_working, point)))
     start = _descent.Descent.start(lane, transformation)
-    end = _descent.descend(lane_loss, start, transformation, count)
+    end = _descent.descend(_descent.with_gradient(lane_loss), start, transformation, count)
     return from_lane(end.point), jnp.where(end.loss[0] < jnp.inf, end.loss[0], jnp.nan)
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import jaxoutage as jo
 from jaxoutage._numerics import compiling, dispatch
@@ -22,6 +23,11 @@ DOWNLINKS = [
     "statistical",
     "two_cells",
 ]
+
+
+def slow_but(names, *quick):
+    """Parameters of a test, of which all but `quick` need a program of their own, and are slow."""
+    return [name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in names]
 
 
 @functools.cache

@@ -7,7 +7,7 @@ import matplotlib
 import numpy as np
 import pytest
 import scipy.io
-from problems import complex_normal
+from problems import complex_normal, slow_but
 
 import jaxoutage as jo
 
@@ -23,7 +23,7 @@ def examples(name):
     return re.findall(r"^```python\n(.*?)^```", text(name), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if examples(name)])
+@pytest.mark.parametrize("name", slow_but(filter(examples, PAGES), "README.md"))
 def test_examples_run(name, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)

@@ -1,7 +1,8 @@
-"""Power control as one more sphere.
+"""Power budgets, and how a search on unit spheres keeps to them.
 
-A transmitter's beams and one slack entry, for the power it leaves unspent, together make a unit
-vector. Full power and a stream switched off are then ordinary points, with no constraint to meet.
+Divide a transmitter's beams by the square root of its budget, and append one slack entry for the
+power that it leaves unspent. The result is a unit vector. Full power and a stream that is switched
+off are then ordinary points of a sphere, with no constraint to meet.
 """
 
 import jax.numpy as jnp
@@ -26,7 +27,7 @@ def to_spheres(
 ) -> LaneBeams:
     """Feasible beams as a point whose `tx` is [L, 1, n Nt + 1, B], or as they are with no budget.
 
-    A slack of 0 has no slope, so a start needs some to be able to spend less.
+    The gradient in a slack of 0 is 0, so a start needs `least_slack` to be able to spend less.
     """
     if budget is None:
         return beams
@@ -37,11 +38,17 @@ def to_spheres(
 
 
 def from_spheres(layout: Layout, point: LaneBeams, budget: Array | None) -> LaneBeams:
+    """The inverse of `to_spheres`."""
     if budget is not None:
-        tx = point.tx[:, :, :-1] * jnp.sqrt(budget)[:, None, None]
-        tx = tx.reshape(len(budget), -1, max(layout.tx_antennas), tx.shape[-1])
+        tx = by_transmitter(layout, point) * jnp.sqrt(budget)[:, None, None]
         point = point._replace(tx=layout.by_user(tx))
     return point.masked(layout)
+
+
+def by_transmitter(layout: Layout, point: LaneBeams) -> Array:
+    """A point's transmit beams without the slack entry, [L, n, Nt, B]."""
+    tx = point.tx[:, :, :-1]
+    return tx.reshape(len(tx), -1, max(layout.tx_antennas), tx.shape[-1])
 
 
 def within_budget(
@@ -70,7 +77,7 @@ def split_equally(channel: LaneChannel, budget: Array) -> tuple[LaneChannel, Arr
 
 
 def switch_off_faint(channel: LaneChannel, beams: LaneBeams, budget: Array) -> LaneBeams:
-    """Zero the streams that have next to no power and next to no SINR: ascent only nears 0."""
+    """Zero the streams with almost no power and almost no SINR. An ascent only approaches 0."""
     moments = Moments.of(Amplitudes.of(channel, beams))
     sinr = jnp.where(moments.signal > 0, moments.signal / (moments.mean + moments.noise), 0)
     faint = sinr < 1e-5 * jnp.minimum(largest(largest(sinr)), 1)

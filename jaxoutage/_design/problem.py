@@ -1,53 +1,40 @@
-"""What the design algorithms are given, and what they find."""
+"""What a design algorithm is given, and what it finds. B is the lanes, one for each draw."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+import math
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
-from jaxoutage._optimize.descent import Optimizer
-from jaxoutage.quadform._core import Method
-
-if TYPE_CHECKING:
-    from jaxoutage._design.objectives.base import Objective
 
 
 class Problem(NamedTuple):
-    """The numbers of each draw, on lanes. Those that an objective has no use for are None."""
+    """The numbers that define each draw's problem. Those that are not used are None."""
 
     channel: LaneChannel
     eps: Any = None  # [K, d, B]
     rate: Any = None  # [K, d, B], 0 for a stream that does not exist
     weights: Any = None  # [K, d, B], 0 for a stream that does not count
-    budget: Array | None = None  # [L, B] with power control; None for unit beams
-    cap: Array | None = None  # [L, B], on the power that meets the rates
+    budget: Array | None = None  # [L, B] with power control; None for beams of unit norm
+    cap: Array | None = None  # [L, B], the most power that may be spent to meet the rates
     tolerance: Any = None  # [B]
 
 
-class Settings(NamedTuple):
-    """The choices that are static under `jit`."""
-
-    objective: "Objective"
-    rounds: int
-    starts: int = 1
-    method: Method = Method()
-    optimizer: Optimizer | None = None
+def target_sinr(rate: Array) -> Array:
+    """2^rate − 1, kept small enough to multiply by a power."""
+    return jnp.expm1(math.log(2) * jnp.minimum(rate, jnp.finfo(rate.dtype).maxexp / 4))
 
 
 class Value(NamedTuple):
-    """What given beams are worth, exactly."""
+    """The exact objective of given beams."""
 
-    score: Array  # [B]: the objective, of which more is better
-    streams: Array  # [K, d, B]: what it is made of, such as each stream's rate
+    score: Array  # [B]. More is better
+    per_stream: Array  # [K, d, B]: each stream's rate, −log outage or power, as the objective says
 
 
 class Solution(NamedTuple):
     beams: LaneBeams
     converged: Array  # [B]
     value: Value | None = None  # None if the search never scored its beams
-    history: Array | None = None  # [rounds + 1, B], of the score
-
-
-# From a problem, starting beams or None, a random key and the settings.
-Search: TypeAlias = Callable[[Problem, Any, Array, Settings], Solution]
+    history: Array | None = None  # [rounds + 1, B], the score after each round

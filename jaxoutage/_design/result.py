@@ -3,17 +3,22 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxoutage._design import budgets
+from jaxoutage._design.problem import Solution
 from jaxoutage._model.batched import Batched
 from jaxoutage._model.beams import Beams
+from jaxoutage._model.layout import Layout
 from jaxoutage._numerics.checks import Shape, is_traced
+from jaxoutage._numerics.lanes import abs2, total
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Design(Batched):
-    """Beams, and what they really support.
+    """Beams, with the rates, outages and powers that they really give.
 
     Derivatives of `rates`, `outage` and `sum_rate` hold the beams fixed. For the objective of a
     converged joint design, that is the whole derivative. For the powers, see `minimize_power`. The
@@ -23,9 +28,12 @@ class Design(Batched):
         beams: [..., K, Nt, d] and [..., K, Nr, d].
         rates: [..., K, d], in bit/s/Hz: the exact ε-outage rates of the beams, or the rates given
             to `minimize_outage` or `minimize_power`.
-        outage: [..., K, d], each stream's outage probability at its rate.
+        outage: [..., K, d], each stream's outage probability at its rate, computed from the beams.
         sum_rate: [...], the plain sum of `rates`, whatever the objective.
-        converged: [...], whether the search settled before its limit.
+        converged: [...]. For the joint search and least power, whether the first-order conditions
+            of an optimum hold: a Newton step and the slack in them are each worth at most 1e-4 of
+            the objective (1e-3 in float32, or `tolerance` if that is larger). For Table I and the
+            baselines, whether the iteration has reached its own fixed point.
         history: [..., rounds + 1], the objective at the start and after each round. A draw that
             has stopped repeats its last value. A baseline has its final sum rate alone.
         power: [..., L], what each transmitter sends: the squared norm of its beams. It is infinite
@@ -74,6 +82,26 @@ class Design(Batched):
             if not feasible.all():
                 parts.append(f"feasible={_share(feasible)}")
         return ", ".join([*parts, f"converged={_share(np.asarray(self.converged))}"])
+
+
+def design_of(
+    layout: Layout, found: Solution, rates: Array, outage: Array, history: Array, **given: Array
+) -> Design:
+    """A `Design` whose batch axis is still last. The fields not `given` follow from the beams."""
+    power = budgets.spent(layout, total(abs2(found.beams.tx), 2))
+    fields = {"power": power, "total_power": total(power), "feasible": ~jnp.isnan(history[-1])}
+    fields |= given
+    return Design(
+        beams=found.beams.as_columns(),
+        rates=rates,
+        outage=outage,
+        sum_rate=total(total(rates)),
+        converged=found.converged & fields["feasible"],
+        history=history,
+        signal=layout.signal,
+        serving=layout.serving,
+        **fields,
+    )
 
 
 def _share(flags: np.ndarray) -> str:

@@ -11,11 +11,14 @@ from jax import Array
 from jaxoutage._model import padding
 from jaxoutage._model.channel import Channel
 
+# A transmitter's users times its antennas.
+_LARGE_CELL = 256
+
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Layout:
-    """All that is static in a problem.
+    """The part of a problem that fixes its program: the sizes, who serves whom, and the signal.
 
     Streams are listed either by user, [K, d, ...], or by transmitter, [L, n, ...], where n is d
     times the most users that one transmitter serves. Both are padded with zeros.
@@ -43,7 +46,7 @@ class Layout:
 
     @property
     def streams_sent(self) -> padding.Counts:
-        """By each transmitter."""
+        """How many streams each transmitter sends."""
         return tuple(sum(self.streams[user] for user in cell) for cell in self.cells)
 
     @property
@@ -74,13 +77,16 @@ class Layout:
     def lanes_within(self, entries: int) -> int:
         """How many lanes have about this many channel entries together.
 
-        The answer is an odd multiple of 8: a stride that is a power of two thrashes a CPU's cache.
+        The answer is an odd multiple of 8, because a stride that is a power of two thrashes a
+        CPU's cache. It is 1 for a large cell, whose matrices fill the vector units on their own.
         """
-        each = self.channel_entries * max(map(len, self.cells))
-        return 8 * (entries // (8 * each) | 1)
+        users = max(map(len, self.cells))
+        if users * max(self.tx_antennas) >= _LARGE_CELL:
+            return 1
+        return 8 * (entries // (8 * self.channel_entries * users) | 1)
 
-    # These use slices, not indices: the derivative of indexing is a scatter, which a GPU runs
-    # one complex number at a time.
+    # The methods below use slices instead of index arrays. The derivative of indexing is a
+    # scatter, which a GPU runs one complex number at a time.
 
     def by_transmitter(self, by_user: Any) -> Any:
         """[K, d, ...] to [L, n, ...]."""
@@ -115,6 +121,6 @@ class Layout:
 
     @property
     def _users_in_order(self) -> list[int | None]:
-        """Cell after cell, each filled up to the largest with None."""
+        """The users, cell after cell. A smaller cell is padded with None."""
         size = max(map(len, self.cells))
         return [user for cell in self.cells for user in (*cell, *[None] * (size - len(cell)))]

@@ -78,7 +78,13 @@ def select(mask: Array, chosen: Any, other: Any) -> Any:
 
 def take(tree: Any, index: Array) -> Any:
     """The lanes of a pytree at `index`."""
-    return jax.tree.map(lambda x: jnp.take(x, index, axis=-1, mode="clip"), tree)
+
+    def each(x: Array) -> Array:
+        if x.shape[-1] == 1:  # this is no copy at all when one large draw fills a block
+            return jnp.broadcast_to(x, x.shape[:-1] + index.shape)
+        return jnp.take(x, index, axis=-1, mode="clip")
+
+    return jax.tree.map(each, tree)
 
 
 def put(tree: Any, index: Array, parts: Any) -> Any:
@@ -181,7 +187,9 @@ def update_where(
 
     def group(number: Array, state: Any) -> Any:
         index = lax.dynamic_slice_in_dim(queue, number * width, width)
-        return put(state, index, step(take(state, index), take(fixed, index)))
+        # A short group is filled with one of its own lanes, so that its loops run no longer.
+        source = jnp.where(index < lanes, index, index[0])
+        return put(state, index, step(take(state, source), take(fixed, source)))
 
     return lax.fori_loop(0, -(-count // width), group, state)
 

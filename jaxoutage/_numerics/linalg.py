@@ -46,6 +46,11 @@ def solve(matrix: Array, right: Array) -> Array:
     return rest
 
 
+def inverse_root(matrix: Array) -> Array:
+    """An F with F Fᴴ = matrix⁻¹, for positive definite [n, n, *lanes]."""
+    return _batch_last(lapack.inverse(lapack.cholesky(_batch_first(matrix)).conj().mT))
+
+
 def _batch_first(matrices: Array) -> Array:
     return jnp.moveaxis(matrices, (0, 1), (-2, -1))
 

@@ -1,4 +1,4 @@
-"""Descent on the product of spheres, one problem to a lane, by any optax optimizer."""
+"""Gradient descent on a product of unit spheres, with one problem in each lane."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,64 +15,95 @@ from jaxoutage._optimize.spheres import radial_part, retract, tangent
 
 Optimizer: TypeAlias = optax.GradientTransformation
 LaneOptimizer: TypeAlias = optax.GradientTransformationExtraArgs
+# From a point and the best point's `aux` to the loss, its gradient and the new `aux`.
+Evaluate: TypeAlias = Callable[[Any, Any], tuple[Array, Any, Any]]
 
 
 class Descent(NamedTuple):
-    """A descent in progress. Every array ends in the lanes."""
+    """A descent in progress. The last axis of every array is the lanes."""
 
     point: Any  # the best so far
-    loss: Array
-    note: Any  # the loss function's second result there
+    loss: Array  # there, or infinity if it has yet to be evaluated
     gradient: Any
-    trial: Any  # the next to evaluate
-    reach: Array  # the share of the optimizer's step that is taken
-    met_nan: Array  # since the last restart, so a standstill need not be a minimum
+    aux: Any  # the loss function's auxiliary results there
+    step_size: Array  # the share of the optimizer's step that is taken
+    met_nan: Array  # since the last restart. If so, a standstill need not be a minimum
     optimizer_state: Any
 
     @classmethod
-    def start(cls, point: Any, optimizer: Optimizer, note: Any = None) -> "Descent":
+    def start(cls, point: Any, optimizer: Optimizer, aux: Any = None) -> "Descent":
         one = jnp.ones(jax.tree.leaves(point)[0].shape[-1])
-        flat, unknown = jax.tree.map(jnp.zeros_like, point), jnp.inf * one
-        return cls(point, unknown, note, flat, point, one, one < 0, optimizer.init(point))
+        flat = jax.tree.map(jnp.zeros_like, point)
+        return cls(point, jnp.inf * one, flat, aux, one, one < 0, optimizer.init(point))
 
     def restart(self) -> "Descent":
-        """Ready for a changed loss, keeping what the optimizer has learnt."""
+        """Get ready for a changed loss function, but keep what the optimizer has learnt."""
         return self._replace(
             loss=jnp.full_like(self.loss, jnp.inf),
-            trial=self.point,
-            reach=jnp.ones_like(self.reach),
+            step_size=jnp.ones_like(self.step_size),
             met_nan=jnp.zeros_like(self.met_nan),
         )
 
 
+def with_gradient(loss: Callable[[Any, Any], tuple[Array, Any]]) -> Evaluate:
+    """For a function `loss(point, aux)` that returns each lane's loss and the new `aux`."""
+
+    def evaluate(point: Any, aux: Any) -> tuple[Array, Any, Any]:
+        value, pullback, aux = jax.vjp(lambda x: loss(x, aux), point, has_aux=True)
+        return value, pullback(jnp.ones_like(value))[0], aux
+
+    return evaluate
+
+
 def descend(
-    loss: Callable[[Any, Any], tuple[Array, Any]],
+    evaluate: Evaluate,
     descent: Descent,
     optimizer: LaneOptimizer,
     steps: int | Array,
+    *,
+    precondition: Callable[[Any, Any], Any] | None = None,
+    is_done: Callable[[Descent], Array] | None = None,
 ) -> Descent:
-    """Evaluate `loss(point, best note)`, which gives each lane's value and note, `steps` times.
+    """Evaluate the loss `steps` times, each time at the optimizer's proposal.
 
-    A step that does not lower the value, or meets NaN, is refused and the next is shorter. Unlike
-    a line search, that costs the other lanes nothing.
+    A step that does not lower the loss, or that meets NaN, is refused, and the next is shorter.
+    Unlike a line search, that never makes the other lanes wait.
+
+    Args:
+        evaluate: see `with_gradient`.
+        precondition: from a point and a gradient to that gradient times an approximate inverse
+            Hessian. Only our own L-BFGS uses it.
+        is_done: the lanes that should stay where they are. The loop ends when that is all of them.
     """
 
-    def step(number: Array, old: Descent) -> Descent:
-        value, pullback, note = jax.vjp(lambda x: loss(x, old.note), old.trial, has_aux=True)
-        value, (raw,) = lax.optimization_barrier((value, pullback(jnp.ones_like(value))))
-        gradient = tangent(old.trial, raw)
+    def step(number: Array, old: Descent, done: Array | bool = False) -> Descent:
+        is_new = old.loss == jnp.inf  # then the point itself is evaluated first
+        extra = {"step": number, "is_new": is_new, "precondition": precondition}
+        update, state = optimizer.update(old.gradient, old.optimizer_state, old.point, **extra)
+        moved = retract(old.point, jax.tree.map(lambda u: u * old.step_size, update))
+        trial = select(is_new, old.point, moved)
+        value, raw, aux = evaluate(trial, old.aux)
+        value, raw = lax.optimization_barrier((value, raw))
         # A NaN anywhere in the gradient shows in its radial part, which `tangent` needs anyway.
-        radial = jax.tree.leaves(jax.tree.map(radial_part, old.trial, raw))
+        radial = jax.tree.leaves(jax.tree.map(radial_part, trial, raw))
         size = sum(total(part.reshape(-1, len(value))) for part in radial)
         usable = jnp.isfinite(size) & ~jnp.isnan(value)
-        better, usable = lax.optimization_barrier((usable & (value < old.loss), usable))
-        point, value, note, gradient = select(better, (old.trial, value, note, gradient), old[:4])
-        reach = jnp.where(better, jnp.minimum(3 * old.reach, 1), old.reach / 4)
-        update, state = optimizer.update(gradient, old.optimizer_state, point, step=number)
-        trial = retract(point, jax.tree.map(lambda u: u * reach, update))
-        return Descent(point, value, note, gradient, trial, reach, old.met_nan | ~usable, state)
+        better = usable & (value < old.loss) & jnp.logical_not(done)
+        better, usable = lax.optimization_barrier((better, usable | done))
+        best = select(better, (trial, value, tangent(trial, raw)), old[:3])
+        aux = select(better | is_new, aux, old.aux)
+        step_size = jnp.where(better, jnp.minimum(3 * old.step_size, 1), old.step_size / 4)
+        return Descent._make((*best, aux, step_size, old.met_nan | ~usable, state))
 
-    return lax.fori_loop(0, steps, step, descent)
+    if is_done is None:
+        return lax.fori_loop(0, steps, step, descent)
+
+    def advance(carry: tuple[Array, Descent, Array]) -> tuple[Array, Descent, Array]:
+        new = step(*carry)
+        return carry[0] + 1, new, is_done(new)
+
+    start = (jnp.array(0), descent, jnp.zeros_like(descent.met_nan))
+    return lax.while_loop(lambda carry: (carry[0] < steps) & ~carry[2].all(), advance, start)[1]
 
 
 def for_lanes(optimizer: Optimizer | None, memory: int = 5) -> LaneOptimizer:
@@ -80,7 +111,12 @@ def for_lanes(optimizer: Optimizer | None, memory: int = 5) -> LaneOptimizer:
     if optimizer is None:
         return lbfgs(memory)
     each = partial(jax.vmap, in_axes=-1, out_axes=-1)
-    return optax.with_extra_args_support(Optimizer(each(optimizer.init), each(optimizer.update)))
+
+    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+        step, new_state = each(optimizer.update)(gradient, state, params)
+        return step, select(extra["is_new"], state, new_state)
+
+    return LaneOptimizer(each(optimizer.init), update)
 
 
 def require_optimizer(optimizer: Any) -> None:

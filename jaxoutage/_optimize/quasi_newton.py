@@ -5,6 +5,7 @@ and has no way to skip a pair of negative curvature, which a step without a line
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +24,7 @@ class _Memory(NamedTuple):
     moves: Array  # [memory, P, B], a ring
     changes: Array  # [memory, P, B], of the gradient
     curvatures: Array  # [memory, B]: ⟨move, change⟩, or 1 for an empty place
-    scale: Array  # [B]: the inverse curvature assumed elsewhere, or 0 before any is known
+    scale: Array  # [B]: the factor on the first guess of the inverse Hessian. 0 is unknown
 
 
 def lbfgs(
@@ -31,7 +32,9 @@ def lbfgs(
 ) -> optax.GradientTransformationExtraArgs:
     """Quasi-Newton steps for batch-last points. Step lengths are in radians on the spheres.
 
-    `update` takes the number of the `step`, which all lanes share, as its place in the ring.
+    `update` has two extra arguments. The number of the `step`, which all lanes share, is its place
+    in the ring. `precondition(point, gradient)`, unless None, applies the first guess of the
+    inverse Hessian in place of the identity.
     """
 
     def init(point: Any) -> _Memory:
@@ -42,19 +45,29 @@ def lbfgs(
     def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, _Memory]:
         # Unsigned, so that indexing needs no test for a negative place.
         newest = jnp.asarray(extra["step"] % memory, jnp.uint32)
-        state = _remember(state, _flatten(params), _flatten(gradient), newest)
-        direction = _inverse_hessian_times_gradient(state, newest)
+        precondition = extra["precondition"]
+
+        def first_guess(flat: Array) -> Array:
+            if precondition is None:
+                return flat
+            return _flatten(precondition(params, _unflatten(flat, params)))
+
+        state = _remember(state, _flatten(params), _flatten(gradient), newest, first_guess)
+        direction = _inverse_hessian_times_gradient(state, newest, first_guess)
         length = jnp.sqrt(_dot(direction, direction))
-        wanted = jnp.where(state.scale > 0, jnp.minimum(length, longest_step), first_step)
+        has_scale = (state.scale > 0) | (precondition is not None)
+        wanted = jnp.where(has_scale, jnp.minimum(length, longest_step), first_step)
         return _unflatten(direction * -(wanted / jnp.where(length > 0, length, 1)), params), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _remember(old: _Memory, point: Array, gradient: Array, place: Array) -> _Memory:
+def _remember(
+    old: _Memory, point: Array, gradient: Array, place: Array, first_guess: Callable[[Array], Array]
+) -> _Memory:
     move, change = point - old.point, gradient - old.gradient
     curvature = _dot(move, change)
-    inverse = curvature / _dot(change, change)
+    inverse = curvature / _dot(change, first_guess(change))
     usable = (inverse > 0) & (inverse < jnp.inf) & (old.scale >= 0)
 
     def put(ring: Array, new: Array) -> Array:
@@ -72,7 +85,9 @@ def _remember(old: _Memory, point: Array, gradient: Array, place: Array) -> _Mem
     )
 
 
-def _inverse_hessian_times_gradient(state: _Memory, newest: Array) -> Array:
+def _inverse_hessian_times_gradient(
+    state: _Memory, newest: Array, first_guess: Callable[[Array], Array]
+) -> Array:
     """The two-loop recursion."""
 
     def remove(vector: Array, n: Array) -> tuple[Array, Array]:
@@ -86,7 +101,7 @@ def _inverse_hessian_times_gradient(state: _Memory, newest: Array) -> Array:
 
     order = (newest + np.arange(len(state.moves), 0, -1, dtype=np.uint32)) % len(state.moves)
     vector, shares = lax.scan(remove, state.gradient, order)
-    vector *= jnp.where(state.scale > 0, state.scale, 1)
+    vector = first_guess(vector) * jnp.where(state.scale > 0, state.scale, 1)
     return lax.scan(restore, vector, (order, shares), reverse=True)[0]
 
 

@@ -1,4 +1,4 @@
-"""Rounds of improvement on many draws at once, spending time only where it can still pay."""
+"""Rounds of improvement on many draws at once, in which weak and finished searches drop out."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -31,10 +31,11 @@ def race(
     rounds: int,
     width: int,
 ) -> tuple[Entrants, Array]:
-    """Call `advance(round, entrants, fixed)` until the lanes stop or the rounds run out.
+    """Call `advance(round, entrants, fixed)` until all have stopped or the rounds run out.
 
-    The lanes are `survivors[0]` entrants for each draw, one entrant after another. Only the best
-    `survivors[r]` of a draw's entrants take part in round r, and the last count holds from there.
+    Each draw has `survivors[0]` entrants. The lanes hold the first entrant of every draw, then the
+    second, and so on, while `fixed` has one lane for each draw. Only a draw's best `survivors[r]`
+    entrants take part in round r, and the last count holds for all later rounds.
 
     Returns each draw's winner, and the scores after each round, [rounds, entrants, draws].
     """
@@ -53,7 +54,11 @@ def race(
 
     def play(carry: tuple) -> tuple:
         number, active, old, history = carry
-        new = update_where(active, lambda *lanes: advance(number, *lanes), old, fixed, width)
+
+        def step(some: Entrants, their_draws: Array) -> Entrants:
+            return advance(number, some, take(fixed, their_draws))
+
+        new = update_where(active, step, old, np.tile(np.arange(draws), count), width)
         history = lax.dynamic_update_index_in_dim(history, scores(new), number, 0)
         return number + 1, running(number + 1, new), new, history
 

@@ -1,4 +1,4 @@
-"""The product of complex unit spheres, and a smooth maximum.
+"""The geometry of a product of complex unit spheres, and a smooth maximum.
 
 A point is a pytree whose arrays hold unit vectors along axis −2. That is the antenna axis both of
 `Beams` and of the batch-last layout.
@@ -39,6 +39,11 @@ def tangent(point: Any, gradient: Any) -> Any:
     For complex input JAX returns the conjugate of the ascent direction, which this undoes.
     """
     return jax.tree.map(lambda x, g: g.conj() - x * radial_part(x, g), point, gradient)
+
+
+def project(point: Any, step: Any) -> Any:
+    """The part of a step that runs along the spheres."""
+    return tangent(point, jax.tree.map(jnp.conj, step))
 
 
 def radial_part(columns: Array, gradient: Array) -> Array:

@@ -76,6 +76,19 @@ def test_alignment_separates_a_users_streams_on_request(diagonalize):
     assert jo.leakage(channel, beams) < 1e-9
 
 
+def test_alignment_runs_exactly_the_iterations_asked_for():
+    channel = jo.random_channel(jax.random.key(0), 3, 2, 2, snr_db=20, k_factor=100, draws=8)
+
+    def aligned(iterations, init=None):
+        return jo.interference_alignment(
+            channel, iterations=iterations, init=init, diagonalize=False
+        )
+
+    start = jo.svd_beams(channel)
+    in_parts = aligned(15, aligned(15, start))
+    np.testing.assert_allclose(abs(aligned(30, start).tx), abs(in_parts.tx), atol=1e-7)
+
+
 def test_a_baseline_design_has_exact_rates():
     design = jo.design_beams(CHANNEL, 0.1, algorithm="robust_max_sinr", rounds=5)
     expected = jo.outage_rate(CHANNEL, jo.robust_max_sinr(CHANNEL, iterations=5), 0.1)

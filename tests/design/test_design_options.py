@@ -8,8 +8,8 @@ import pytest
 from problems import (
     complex_normal,
     no_compilation,
-    optimized,
     quickly,
+    slow_but,
     stored,
     stored_beams,
     stored_channel,
@@ -22,7 +22,6 @@ import jaxoutage as jo
 CHANNEL, EPS = stored_channel("paper_15db"), 0.1
 
 
-@optimized()
 def joint(channel):
     return jo.design_beams(channel, EPS)
 
@@ -38,6 +37,7 @@ def like_the_reference(snr_db, k_factor):
     return jo.Channel(CHANNEL.estimate, noise, error, np.eye(2), np.eye(2))
 
 
+@pytest.mark.slow
 def test_one_user_takes_the_top_singular_vectors():
     link = complex_normal(np.random.default_rng(0), 3, 4)
     design = jo.design_beams(jo.Channel(link[None, None], 0.1, 0.02), EPS)
@@ -74,7 +74,7 @@ def exhaustive_rates(eps):
     return np.log2(1 + signals / (0.025 * np.stack(np.broadcast_arrays(*q), 1) + 0.1))
 
 
-@pytest.mark.parametrize("objective", ["sum", "max_min"])
+@pytest.mark.parametrize("objective", slow_but(["sum", "max_min"], "max_min"))
 def test_two_users_match_an_exhaustive_search(objective):
     eps, weights = np.array([0.2, 0.01]), np.array([1.0, 2.0])
     design = jo.design_beams(
@@ -118,6 +118,7 @@ def test_joint_needs_no_tuning(snr_db, k_factor):
     assert design.converged.mean() > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("snr_db", "k_factor", "share"), [(40, 1e4, 0.995), (60, 1e6, 0.99)])
 def test_joint_mostly_finds_the_better_aligned_solution(snr_db, k_factor, share):
     """These channels have two, and about one draw in eight ends at the other."""
@@ -137,6 +138,7 @@ def test_scale_and_order_change_nothing_and_do_not_recompile():
     np.testing.assert_allclose(design.sum_rate, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_users_optimizer_never_ends_below_init_and_admits_to_stopping_short():
     init = stored_beams("paper_15db", "best")
     options = {"init": init, "optimizer": optax.adam(0.05), "starts": 2, "rounds": 2}
@@ -163,6 +165,7 @@ def test_an_empty_batch():
     assert jo.outage_rate(CHANNEL[:0], design.beams, EPS).shape == (0, 3, 1)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_design_is_that_of_its_optimum():
     def best_rate(error_var):
         channel = jo.Channel(TWO_USERS, 0.1, error_var)
@@ -173,6 +176,7 @@ def test_the_gradient_of_a_design_is_that_of_its_optimum():
     np.testing.assert_allclose(both(0.05)[1], difference, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_unequal_users_keep_to_their_antennas_streams_and_budgets():
     rng = np.random.default_rng(2)
     blocks = [[complex_normal(rng, nr, nt) for nt in (1, 3, 2)] for nr in (2, 3, 1)]
@@ -191,6 +195,7 @@ def test_unequal_users_keep_to_their_antennas_streams_and_budgets():
     np.testing.assert_array_equal(again.rates, design.rates)
 
 
+@pytest.mark.slow
 def test_sixteen_users_with_eight_antennas_and_two_streams():
     channel = jo.random_channel(jax.random.key(0), 16, 8, 8, snr_db=20, k_factor=100)
     design = jo.design_beams(channel, EPS, streams=2, starts=2)

@@ -10,6 +10,7 @@ from problems import (
     assert_simulation_confirms,
     complex_normal,
     random_correlation,
+    slow_but,
     stored,
     stored_beams,
     stored_channel,
@@ -42,6 +43,10 @@ def test_the_precoders_follow_their_definitions():
     design = jo.design_beams(CELL, 0.1, algorithm="regularized_zero_forcing")
     assert_parallel(columns(design.beams), regularized(0.1 + 3 * 0.02))
     assert_parallel(columns(jo.max_sinr(CELL)), regularized(0.1))
+
+
+def test_one_receive_antenna_needs_no_singular_value_decomposition():
+    assert "svd" not in str(jax.make_jaxpr(jo.maximum_ratio)(CELL))
 
 
 def test_leakage_counts_the_users_of_the_same_transmitter():
@@ -109,7 +114,7 @@ def test_path_loss_and_fading_in_drawn_cells():
     np.testing.assert_allclose(channel.noise_var, 0.04)
 
 
-@pytest.mark.parametrize("name", ["small", "poor_csi", "two_cells"])
+@pytest.mark.parametrize("name", slow_but(["small", "poor_csi", "two_cells"], "small"))
 def test_power_control_reaches_the_best_known(name):
     channel, data = stored_downlink(name)
     design = jo.design_beams(channel, data["eps"], power_control=True, power=data["budget"])
@@ -120,6 +125,7 @@ def test_power_control_reaches_the_best_known(name):
     assert_simulation_confirms(channel[0], design[0].beams, design[0].rates, design[0].outage)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_designs_for_the_true_signal_match_the_best_beams_known(name):
     channel = dataclasses.replace(stored_channel(name), signal="true")
@@ -131,6 +137,7 @@ def test_designs_for_the_true_signal_match_the_best_beams_known(name):
         assert np.all(jo.design_beams(channel, eps, init=best).sum_rate >= theirs * (1 - 1e-10))
 
 
+@pytest.mark.slow
 def test_with_no_estimate_one_user_takes_the_strongest_eigenvector():
     correlation = random_correlation(np.random.default_rng(0), 4)
     channel = jo.Channel.downlink(np.zeros((1, 4)), 0.1, 1.0, correlation)
@@ -139,6 +146,7 @@ def test_with_no_estimate_one_user_takes_the_strongest_eigenvector():
     np.testing.assert_allclose(design.outage, expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_alternating_design_improves_a_downlink():
     design = jo.design_beams(CELL, 0.1, algorithm="alternating", rounds=10)
     start = jo.outage_rate(CELL, jo.max_sinr(CELL), 0.1)

@@ -14,6 +14,7 @@ from problems import (
     no_compilation,
     quickly,
     random_correlation,
+    slow_but,
     stored,
     stored_downlink,
 )
@@ -60,7 +61,7 @@ def assert_honest(channel, design, eps):
         np.testing.assert_allclose(total, np.where(feasible, spent, np.inf), rtol=1e-12)
 
 
-@pytest.mark.parametrize("name", DOWNLINKS)
+@pytest.mark.parametrize("name", slow_but(DOWNLINKS, "small"))
 def test_reaches_the_best_known_and_beats_the_bound(name):
     channel, data, design = posed(name)[0], stored(name, "downlinks"), solved(name)
     power, best = np.asarray(design.total_power), data["least_power"]
@@ -95,6 +96,7 @@ def test_with_no_errors_it_is_the_classical_optimum():
     assert_honest(channel, design, EPS)
 
 
+@pytest.mark.slow
 def test_max_min_at_the_least_power_returns_the_target():
     feasible = np.flatnonzero(solved("small").feasible)
     budget = np.asarray(solved("small").power)[feasible]
@@ -122,6 +124,7 @@ def test_needs_no_tuning_and_no_new_compile(amplitude, noise, eps):
     assert_honest(scaled, design, eps)
 
 
+@pytest.mark.slow
 def test_single_precision_at_physical_scale(float32):
     fields = (DATA["estimate"][:, :, 0, 0] * 1e-6, 1e-13, DATA["error_var"][:, :, 0] * 1e-12)
     design = jo.minimize_power(jo.Channel.downlink(*fields), RATE, EPS)
@@ -133,6 +136,7 @@ def test_single_precision_at_physical_scale(float32):
         assert np.all(np.asarray(jo.outage_probability(SMALL, beams, RATE))[feasible] <= EPS)
 
 
+@pytest.mark.slow
 def test_caps_move_power_between_cells_or_make_a_draw_infeasible():
     (channel, data), free = stored_downlink("two_cells"), solved("two_cells")
     power, solve = np.asarray(free.power), functools.partial(jo.minimize_power, channel)
@@ -175,6 +179,7 @@ def test_a_user_with_rate_zero_gets_no_power():
     np.testing.assert_array_equal(jo.minimize_power(SMALL, 0, EPS).total_power, 0)
 
 
+@pytest.mark.slow
 def test_allocation_matches_the_closed_form_of_rayleigh_fading():
     channel = jo.Channel(np.zeros((3, 3, 1, 1)), 0.1, np.eye(3) + 0.01, signal="true")
     design = jo.allocate_power(channel, jo.Beams(*np.full((2, 3, 1, 1), 5.0)), 1.0, 0.1)
@@ -203,6 +208,7 @@ def test_users_that_are_hard_to_tell_apart_get_their_nulls():
     assert np.all(jo.minimize_power(channel, 2.0, EPS).total_power <= forcing.total_power)
 
 
+@pytest.mark.slow
 def test_several_streams_and_unequal_sizes_under_the_estimated_signal():
     rng = np.random.default_rng(0)
     blocks = [[complex_normal(rng, 4, nr, nt) for nt in (4, 2)] for nr in (2, 1, 2)]
@@ -216,9 +222,19 @@ def test_several_streams_and_unequal_sizes_under_the_estimated_signal():
     assert np.all(design.total_power < rival.total_power)
 
 
+@pytest.mark.slow
+def test_a_stream_that_init_lacks_is_served_all_the_same():
+    channel = jo.random_channel(jax.random.key(0), 3, 4, 4, snr_db=20, k_factor=300)
+    init = jo.svd_beams(channel, streams=(2, 1, 1))
+    design = jo.minimize_power(channel, 0.5, 0.1, streams=2, init=init)
+    assert design.feasible and np.all(design.rates == 0.5)
+    assert np.all(jo.outage_rate(channel, design.beams, 0.1) >= 0.5)
+
+
 LINKS = complex_normal(np.random.default_rng(1), 2, 3)
 
 
+@pytest.mark.slow
 def test_the_derivatives_of_an_allocation():
     correlation = random_correlation(np.random.default_rng(2), 2, 3)
 
@@ -232,6 +248,7 @@ def test_the_derivatives_of_an_allocation():
     assert_derivatives_match(power, (LINKS, tx, np.ones(4)), directions=1, tolerance=1e-5)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_the_least_power_is_that_of_the_optimum_or_nan():
     def least(numbers):
         noise, error, rate, eps = numbers

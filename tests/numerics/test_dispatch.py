@@ -33,6 +33,7 @@ def test_a_new_number_of_draws_compiles_nothing_and_moves_no_draw():
         np.testing.assert_allclose(np.asarray(again[2])[:5], np.asarray(first[2])[:5], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_blocks_tiers_and_traces_give_the_same_numbers():
     channel, beams, rates, _ = example(150)
     with dispatch.optimized():
@@ -130,8 +131,11 @@ def test_ctrl_c_starts_no_further_block():
             os.kill(os.getpid(), signal.SIGINT)
             interrupted.wait(60)
 
+    # A shell makes its background jobs ignore Ctrl-C.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         workers.run_all(task, 1000, 1, None)
+    signal.signal(signal.SIGINT, before)
     interrupted.set()
     time.sleep(0.1)
     assert started == [0, 1, 2]

@@ -1,5 +1,7 @@
 """Iterative interference alignment, after Gomadam, Cadambe and Jafar."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,12 +9,14 @@ from jax import Array, lax
 
 from jaxoutage._design import filters
 from jaxoutage._design.baselines import precoders
-from jaxoutage._design.problem import Problem, Settings, Solution
-from jaxoutage._design.searches import starts
+from jaxoutage._design.baselines.random_beams import random_beams
+from jaxoutage._design.problem import Problem, Solution
+from jaxoutage._design.settings import Settings
 from jaxoutage._model import padding
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._model.layout import Layout
 from jaxoutage._numerics.lanes import abs2, inner, update_where
+from jaxoutage._optimize.spheres import normalize
 from jaxoutage._outage.amplitudes import gains, leaked_share
 
 ITERATIONS = 10_000
@@ -39,13 +43,15 @@ def subspaces(problem: Problem, init: LaneBeams | None, key: Array, settings: Se
     channel = filters.without_errors(precoders.with_stand_ins(problem.channel))
     layout, lanes, iterations = channel.layout, channel.noise.shape[-1], settings.rounds
     if init is None:
-        init = jax.tree.map(lambda x: jnp.repeat(x, lanes, -1), starts.random_beams(layout, key, 1))
+        init = jax.tree.map(lambda x: jnp.repeat(x, lanes, -1), random_beams(layout, key, 0))
     others = ~np.any(layout.own, (1, 3))[:, :, None, None]
     tx_entries, rx_entries = layout.by_transmitter(layout.entries[0]), layout.entries[1]
     wanted = filters.serving_gain(channel).sum(0)
     goal = 1e3 * jnp.finfo(wanted.dtype).eps ** 1.25 * wanted
 
-    def run(state: tuple[LaneBeams, Array], channel: LaneChannel) -> tuple[LaneBeams, Array]:
+    def run(
+        steps: Array, state: tuple[LaneBeams, Array], channel: LaneChannel
+    ) -> tuple[LaneBeams, Array]:
         cross = channel._replace(estimate=channel.estimate * others, noise=0 * channel.noise)
         back = filters.reciprocal(cross, 0.0)
 
@@ -54,18 +60,19 @@ def subspaces(problem: Problem, init: LaneBeams | None, key: Array, settings: Se
             rx = _quietest(filters.covariance(cross, sent), rx_entries)
             return LaneBeams(layout.by_user(sent), rx)
 
-        beams = lax.fori_loop(0, min(iterations, _ROUND), both_ends, state[0])
-        # This falls at every step. Its share of the received power need not.
+        beams = lax.fori_loop(0, steps, both_ends, state[0])
+        # The leaked power falls at every step. Its share of the received power need not.
         return beams, abs2(gains(cross, beams)).sum((0, 1, 2, 3))
 
     def advance(carry: tuple) -> tuple:
         done, active, old = carry
-        new = update_where(active, run, old, channel, layout.lanes_within(8000))
+        steps = jnp.minimum(iterations - done, _ROUND)
+        new = update_where(active, partial(run, steps), old, channel, layout.lanes_within(8000))
         falling = new[1] < (1 - 1e-6) * old[1]
         return done + _ROUND, active & falling & (new[1] > goal), new
 
     leak = jnp.full_like(wanted, jnp.inf)
-    carry = (0, leak > 0, (init, leak))
+    carry = (0, leak > 0, (normalize(init), leak))
     beams, _ = lax.while_loop(lambda c: (c[0] < iterations) & c[1].any(), advance, carry)[2]
     return Solution(beams, leaked_share(channel, beams) <= 1e-6)
 

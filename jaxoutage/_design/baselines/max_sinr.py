@@ -5,7 +5,8 @@ from jax import Array, lax
 
 from jaxoutage._design import filters
 from jaxoutage._design.baselines import precoders
-from jaxoutage._design.problem import Problem, Settings, Solution
+from jaxoutage._design.problem import Problem, Solution
+from jaxoutage._design.settings import Settings
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._numerics.lanes import largest
 from jaxoutage._optimize.spheres import normalize
@@ -14,27 +15,28 @@ ITERATIONS = 100
 
 
 def plain(problem: Problem, init: LaneBeams | None, key: Array, settings: Settings) -> Solution:
-    """Takes the estimates for the truth."""
+    """Max-SINR beams that treat the estimates as exact."""
     channel = filters.without_errors(precoders.with_stand_ins(problem.channel))
     return _from_start(channel, init, settings.rounds)
 
 
 def robust(problem: Problem, init: LaneBeams | None, key: Array, settings: Settings) -> Solution:
-    """Counts the errors' mean power as noise."""
+    """Max-SINR beams that count the errors' mean power as noise."""
     return _from_start(precoders.with_stand_ins(problem.channel), init, settings.rounds)
 
 
 def iterate(
     channel: LaneChannel, start: LaneBeams, iterations: int | Array, amplitudes: Array | float = 1
 ) -> Solution:
-    """Each end in turn takes the filters of highest mean SINR, the senders over reciprocal links.
+    """Transmitters and receivers take turns to choose the filters of highest mean SINR.
 
-    It ends on a receive step, in which the streams are heard at `amplitudes`.
+    The transmitters do so over the reciprocal links. The last step is the receivers', who hear the
+    streams at `amplitudes`.
     """
     channel, layout = _with_equal_noise(channel), channel.layout
     back = filters.reciprocal(channel, channel.noise[0])
-    # Single-antenna receivers have no beam to choose: the first iteration is final, and only the
-    # transmitters can heed the amplitudes.
+    # Receivers with one antenna have no beam to choose. So the first iteration is final, and the
+    # amplitudes must enter through the transmitters' step.
     fixed_receivers = max(layout.rx_antennas) == 1
 
     def both_ends(_: int, carry: tuple[LaneBeams, Array]) -> tuple[LaneBeams, Array]:
@@ -62,8 +64,4 @@ def _with_equal_noise(channel: LaneChannel) -> LaneChannel:
     """Turn down the noisier receivers, which changes no SINR, so that both ends have one noise."""
     least = -largest(-channel.noise)
     gain = jnp.where(least > 0, least / jnp.where(least > 0, channel.noise, 1), 1)
-    return channel._replace(
-        estimate=channel.estimate * jnp.sqrt(gain)[:, None, None, None],
-        noise=channel.noise * gain,
-        error=channel.error * gain[:, None],
-    )
+    return filters.amplified(channel, gain)

@@ -1,11 +1,13 @@
 """Beams in closed form: singular vectors, maximum ratio and zero forcing."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxoutage._design import filters
-from jaxoutage._design.problem import Problem, Settings, Solution
+from jaxoutage._design.problem import Problem, Solution
+from jaxoutage._design.settings import Settings
 from jaxoutage._model import padding
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._model.layout import Layout
@@ -20,7 +22,7 @@ def singular(problem: Problem, init: None, key: Array, settings: Settings) -> So
 
 def maximum_ratio(problem: Problem, init: None, key: Array, settings: Settings) -> Solution:
     """v ∝ Ĥᴴ u."""
-    return _final(_matched(with_stand_ins(problem.channel)))
+    return _final(matched(with_stand_ins(problem.channel)))
 
 
 def zero_forcing(problem: Problem, init: None, key: Array, settings: Settings) -> Solution:
@@ -58,12 +60,16 @@ def svd(channel: LaneChannel) -> LaneBeams:
 
 
 def singular_vectors(links: Array, tx_entries: np.ndarray, rx_entries: np.ndarray) -> LaneBeams:
-    """Of [K, Nr, Nt, B], as unit beams with these entries."""
-    # A trace of full rank keeps the vectors of a singular link off the padded antennas.
+    """The leading singular vectors of [K, Nr, Nt, B], as unit beams that have these entries."""
+    # Adding a tiny matrix of full rank keeps a singular link's vectors off the padded antennas.
     present = rx_entries[:, 0, :, None] & tx_entries[:, :1]
     size = lax.stop_gradient(jnp.sqrt(abs2(links).sum((1, 2), keepdims=True)))
-    trace = 8 * jnp.finfo(size.dtype).eps * jnp.where(size > 0, size, 1)
-    links += trace * (present * np.eye(*present.shape[1:3])[..., None])
+    tiny = 8 * jnp.finfo(size.dtype).eps * jnp.where(size > 0, size, 1)
+    links += tiny * (present * np.eye(*present.shape[1:3])[..., None])
+    if min(links.shape[1:3]) == 1:  # a vector is its own singular vector
+        one = jnp.ones_like(links[:, :1, :1])
+        pair = (links.conj(), one) if links.shape[1] == 1 else (one, links.swapaxes(1, 2))
+        return jax.tree.map(lambda x: filters.unit_or(x, x), LaneBeams(*pair))
     left, _, right = lapack.svd(jnp.moveaxis(links, -1, 0))
     sides = zip((right.conj(), left.mT), (tx_entries, rx_entries), strict=True)
     count = tx_entries.shape[1]
@@ -115,27 +121,28 @@ def mean_error_gain(channel: LaneChannel) -> Array:
     return gain
 
 
-def _matched(channel: LaneChannel) -> LaneBeams:
+def matched(channel: LaneChannel) -> LaneBeams:
+    """Each user's leading receive directions, and the transmit beams that match them."""
     beams, layout = svd(channel), channel.layout
     if max(layout.rx_antennas) == 1:
         beams = beams._replace(rx=jnp.ones_like(beams.rx))
-    matched = layout.by_user(filters.wanted_at_transmitters(channel, beams.rx))
-    return beams._replace(tx=filters.unit_or(beams.tx, matched))
+    tx = layout.by_user(filters.wanted_at_transmitters(channel, beams.rx))
+    return beams._replace(tx=filters.unit_or(beams.tx, tx))
 
 
 def _inverted(channel: LaneChannel, regularization: Array) -> LaneBeams:
     """V = Gᴴ (G Gᴴ + diag(regularization))⁻¹, where G's rows are the streams' uᴴ Ĥ."""
     channel, layout = with_stand_ins(channel), channel.layout
-    matched = _matched(channel)
-    rows = inner(matched.rx.conj()[:, :, None, :, None], channel.estimate[:, None], 3)
+    beams = matched(channel)
+    rows = inner(beams.rx.conj()[:, :, None, :, None], channel.estimate[:, None], 3)
     rows = lax.collapse(rows * _protected(layout)[:, None, :, None, None], 0, 2)  # [K d, L, Nt, B]
     power = total(abs2(rows), 2)
     loading = jnp.repeat(regularization, max(layout.streams), 0)[:, None]
     loading += jnp.where(power > 0, 4 * jnp.finfo(power.dtype).eps * power, 1)
     gram = inner(rows[:, None], rows.conj()[None], 3) + np.eye(len(rows))[..., None, None] * loading
     inverse = linalg.solve(gram, rows.swapaxes(1, 2)).conj()  # [K d, Nt, L, B]
-    by_link = jnp.moveaxis(inverse.reshape(*matched.tx.shape[:3], *inverse.shape[2:]), 3, 1)
-    return matched._replace(tx=filters.unit_or(matched.tx, layout.serving_links(by_link)))
+    by_link = jnp.moveaxis(inverse.reshape(*beams.tx.shape[:3], *inverse.shape[2:]), 3, 1)
+    return beams._replace(tx=filters.unit_or(beams.tx, layout.serving_links(by_link)))
 
 
 def _protected(layout: Layout) -> np.ndarray:

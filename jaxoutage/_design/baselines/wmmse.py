@@ -5,7 +5,8 @@ from jax import Array, lax
 
 from jaxoutage._design import budgets, filters
 from jaxoutage._design.baselines import precoders
-from jaxoutage._design.problem import Problem, Settings, Solution
+from jaxoutage._design.problem import Problem, Solution
+from jaxoutage._design.settings import Settings
 from jaxoutage._model.lanes import LaneBeams
 from jaxoutage._numerics.lanes import abs2, inner, total
 

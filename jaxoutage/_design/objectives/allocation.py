@@ -1,10 +1,14 @@
 """The least powers at which beams of fixed direction meet their targets, by Newton's method.
 
-At powers p, stream k falls short of its target SINR by a factor x_k. The power it needs, p_k x_k,
-is homogeneous in the powers and the noise, so its tangent plane is a classical power-control
-problem: q = F q + b, with F and b not negative. Each step solves that problem exactly.
+At powers p, stream k's SINR falls short of its target by a factor x_k(p). So it needs the power
+p_k x_k(p), which scales with all the powers and the noise together. The tangent plane of such a
+function is that of classical power control,
 
-Powers are relative to those of the last step. S is the streams, K d.
+    q = F q + b,    F ≥ 0, b ≥ 0,
+
+where F holds the interference and b the noise. Each Newton step solves this for the new powers q,
+which are measured relative to p. If it has no positive solution, the targets are out of reach, and
+the Perron root of F says by what factor. S in a shape is the number of streams, K d.
 """
 
 from collections.abc import Callable
@@ -29,11 +33,11 @@ _HOPELESS = 100.0
 
 
 class Allocation(NamedTuple):
-    """Its derivatives are of first order only."""
+    """The result of `allocate`. It has first derivatives only."""
 
-    powers: Array  # [K, d, B]. Out of reach, those that bring all streams equally near.
-    shortfall: Array  # [B]: the log of the factor by which the SINRs then miss, or else 0
-    settled: Array  # [B]
+    powers: Array  # [K, d, B]. If the targets are out of reach, all streams miss them equally
+    shortfall: Array  # [B]: the log of the factor by which they miss, or 0 if they are met
+    converged: Array  # [B]
 
 
 class Effort(NamedTuple):
@@ -47,26 +51,28 @@ class _Step(NamedTuple):
     allocation: Allocation
     slopes: Any  # of each stream's log x, in that stream's own inputs
     response: Array  # [S, S, B]: d log power / d log x
-    blame: Array  # [S, B]: d shortfall / d log x
+    shortfall_slopes: Array  # [S, B]: d shortfall / d log x
 
 
 def allocate(
-    sinr_of: Callable[[Amplitudes, Any], Array],
+    sinr_of: Callable[[Amplitudes, Any, Array], Array],
     unit: Amplitudes,
     target: Array,
     eps: Any,
     guess: Array,
     effort: Effort,
 ) -> Allocation:
-    """The least powers at which `sinr_of(amplitudes, eps)` is `target`.
+    """The least powers at which `sinr_of(amplitudes, eps, guess)` is `target`.
 
     Args:
-        sinr_of: each stream's SINR, [K, d, B], from its own part of the arguments alone.
+        sinr_of: each stream's SINR, [K, d, B], from its own part of the arguments alone. Its last
+            argument is an SINR to start searching from, or 0.
         unit: the amplitudes at unit powers.
         target: [K, d, B]. A stream whose target is 0 gets no power.
         eps: a pytree of [K, d, B].
         guess: powers to start from, with 0 for unknown.
     """
+    guess = lax.stop_gradient(guess)
     gain = lax.stop_gradient(Moments.of(unit).signal)
     hopeless = _HOPELESS * ((gain == 0) & (target > 0)).any((0, 1))
     target = jnp.where(gain == 0, 0, target)
@@ -77,14 +83,17 @@ def allocate(
 
     def step(carry: tuple[Array, _Step]) -> tuple[Array, _Step]:
         number, old = carry
-        new = _newton(sinr_of, fixed, old.allocation.powers, effort.tolerance)
-        # Slopes at the guess lag behind the beams, which misleads a quasi-Newton search.
-        settled = new.allocation.settled & (number > 0)
-        new = new._replace(allocation=new.allocation._replace(settled=settled))
-        return number + 1, select(old.allocation.settled, old, new)
+        is_near = (number > 0) | (guess > 0)
+        sinrs = is_near * fixed[1] * jnp.exp(-old.allocation.shortfall)
+        new = _newton(sinr_of, fixed, old.allocation.powers, sinrs, effort.tolerance)
+        # The first step's slopes belong to the guess, which was made for other beams. Returning
+        # them would mislead a quasi-Newton search, so there is always a second step.
+        converged = new.allocation.converged & (number > 0)
+        new = new._replace(allocation=new.allocation._replace(converged=converged))
+        return number + 1, select(old.allocation.converged, old, new)
 
-    def unsettled(carry: tuple[Array, _Step]) -> Array:
-        return (carry[0] < effort.most_steps) & ~carry[1].allocation.settled.all()
+    def is_running(carry: tuple[Array, _Step]) -> Array:
+        return (carry[0] < effort.most_steps) & ~carry[1].allocation.converged.all()
 
     blank = jnp.zeros_like(_flat(powers))
     start = _Step(
@@ -93,14 +102,16 @@ def allocate(
         blank[:, None] + blank,
         blank,
     )
-    found, slopes, response, blame = lax.while_loop(unsettled, step, (jnp.array(0), start))[1]
+    found, slopes, response, shortfall_slopes = lax.while_loop(
+        is_running, step, (jnp.array(0), start)
+    )[1]
 
-    # Zero, but with the derivatives of log x, which the last step has already found.
+    # `drift` is zero, but has the derivatives of log x, which the last step has already found.
     moves = jax.tree.map(_move, slopes, inputs, fixed)
     drift = _flat(jax.tree.reduce(jnp.add, moves))
     growth = inner(response, drift[None], 1).reshape(target.shape)
-    shortfall = found.shortfall + hopeless + total(blame * drift)
-    return Allocation(found.powers * (1 + growth), shortfall, found.settled)
+    shortfall = found.shortfall + hopeless + total(shortfall_slopes * drift)
+    return Allocation(found.powers * (1 + growth), shortfall, found.converged)
 
 
 def _move(slope: Array, value: Array, at: Array) -> Array:
@@ -108,7 +119,11 @@ def _move(slope: Array, value: Array, at: Array) -> Array:
 
 
 def _newton(
-    sinr_of: Callable[[Amplitudes, Any], Array], inputs: Any, powers: Array, tolerance: float
+    sinr_of: Callable[[Amplitudes, Any, Array], Array],
+    inputs: Any,
+    powers: Array,
+    sinrs: Array,
+    tolerance: float,
 ) -> _Step:
     layout, sent = inputs[0].layout, inputs[1] > 0
     # Only ratios matter, and these stay in range.
@@ -119,7 +134,7 @@ def _newton(
         unit, target, eps = inputs
         powered = unit.amplified(amplitudes * boost)._replace(noise=unit.noise / level)
         return jnp.where(
-            sent, jnp.log(in_range(target)) - jnp.log(in_range(sinr_of(powered, eps))), 0
+            sent, jnp.log(in_range(target)) - jnp.log(in_range(sinr_of(powered, eps, sinrs))), 0
         )
 
     need, pullback = jax.vjp(log_need, inputs, jnp.ones_like(inputs[0].mean.real))
@@ -130,7 +145,8 @@ def _newton(
     shares = _flat(layout.by_user(jnp.moveaxis(_flat(by_boost), 0, 2))).swapaxes(0, 1) / 2
     shares = jnp.where(identity, 0, jnp.maximum(shares, 0))
     noise_share = in_range(_flat(slopes[0].noise * inputs[0].noise))
-    # The rest is the stream's own error. Under the true signal it is rounding, or an underflow.
+    # What remains is the stream's own error. The true signal has none, so there the remainder is
+    # rounding, unless the slopes have underflowed.
     rest = 1 - noise_share - total(shares, 1)
     shares += identity * jnp.where(rest > (layout.signal == "true") / 2, rest, 0)[:, None]
     need = jnp.minimum(_flat(need), np.log(jnp.finfo(need.dtype).max) / 4)
@@ -144,25 +160,30 @@ def _newton(
     reachable = ((ratio > 0) | ~counted).all(0) & (total(weights * ratio) <= reach)
     response = inverse * ratio / jnp.where(ratio > 0, ratio, 1)[:, None]
 
-    # Out of reach, spend all the power so that every stream misses by the same, least, factor.
-    balance = stored(coupling + floor[:, None] * (weights / in_range(reach)))
-    shift = jnp.exp(jnp.maximum(total(need) / jnp.maximum(counted.sum(0), 1), 0))
-    root, right, blame = _perron(balance, shift)
-    ratio = jnp.where(reachable, ratio, right * (reach / total(weights * right)))
-    shortfall = jnp.where(reachable, 0, jnp.maximum(jnp.log(root), jnp.finfo(root.dtype).eps))
+    def out_of_reach() -> tuple[Array, Array, Array]:
+        # Spend all the power within reach, so that every stream misses by the same, least, factor.
+        balance = stored(coupling + floor[:, None] * (weights / in_range(reach)))
+        shift = jnp.exp(jnp.maximum(total(need) / jnp.maximum(counted.sum(0), 1), 0))
+        root, right, slopes = _perron(balance, shift)
+        missed = jnp.maximum(jnp.log(root), jnp.finfo(root.dtype).eps)
+        return select(reachable, met, (right * (reach / total(weights * right)), missed, slopes))
+
+    met = (ratio, jnp.zeros_like(level), jnp.zeros_like(ratio))
+    ratio, shortfall, shortfall_slopes = lax.cond(reachable.all(), lambda: met, out_of_reach)
 
     error = largest(jnp.where(counted, abs(need - shortfall), 0))
-    # A miss need not be measured finely.
-    settled = ~(error > jnp.where(reachable, tolerance, jnp.maximum(tolerance, 1e-3)))
+    # A shortfall only guides the search, so three digits of it are enough.
+    converged = ~(error > jnp.where(reachable, tolerance, jnp.maximum(tolerance, 1e-3)))
     powers = jnp.where(sent, in_range(powers * ratio.reshape(powers.shape)), 0)
-    response, blame = jnp.where(reachable, response, 0), jnp.where(reachable, 0, blame)
-    return _Step(Allocation(powers, shortfall, settled), slopes, response, blame)
+    response = jnp.where(reachable, response, 0)
+    return _Step(Allocation(powers, shortfall, converged), slopes, response, shortfall_slopes)
 
 
 def _perron(matrix: Array, shift: Array) -> tuple[Array, Array, Array]:
-    """The Perron root and vector of [S, S, B], and the slope of its log in each row's log.
+    """The Perron root and vector of [S, S, B], and d log root / d log (each row's scale).
 
-    `shift`, of about the root's size, damps the eigenvalues that are as large but not positive.
+    Repeated squaring finds them. Adding `shift`, of about the root's size, to the diagonal makes
+    the root stand out from other eigenvalues of the same modulus.
     """
 
     def square(_: int, power: Array) -> Array:

@@ -1,138 +1,104 @@
-"""What the searches ask of an objective."""
+"""What the joint search needs from an objective."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxoutage._design.problem import Problem, Solution, Value
 from jaxoutage._design.result import Design
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
-from jaxoutage._numerics.lanes import abs2, largest, total
-from jaxoutage._numerics.smoothness import in_range
-from jaxoutage._optimize.spheres import smooth_max
-from jaxoutage._outage.moments import Confidence
+from jaxoutage._outage import exact
 from jaxoutage.quadform._core import Method
 
-GUIDE_SHARPNESS = 30.0
+
+class Smoothing(NamedTuple):
+    """How a loss rounds off a corner, such as a minimum over users or a cap on power.
+
+    This is the method of multipliers. Between rounds the multipliers move towards the true ones,
+    and then the smooth loss has its minimum exactly at the corner.
+    """
+
+    sharpness: Any = 30.0
+    multipliers: Any = 0.0  # [M, B], in a form that the objective chooses. They start at 0
 
 
 @dataclass(frozen=True)
 class Objective(ABC):
-    """An exact value, a smooth loss that falls as it rises, and a rough guide to that loss.
+    """An exact value, a smooth loss that falls as the value rises, and a cheap approximate loss.
 
-    A `hint` is whatever an objective keeps from the best beams so far to speed up the next
-    evaluation. Most keep None.
+    A loss is a logarithm, so that a change of 1e-5 in it is that share of the objective. `guess` is
+    the `per_stream` result for nearby beams, to start inner searches from, or 0 if there is none.
     """
 
     @abstractmethod
-    def value(self, problem: Problem, beams: LaneBeams, method: Method, hint: Any) -> Value:
-        """From the true distribution of every stream. Only this is ever reported."""
+    def evaluate(
+        self,
+        problem: Problem,
+        beams: LaneBeams,
+        method: Method,
+        guess: Array,
+        smoothing: Smoothing,
+        margin: Array,
+    ) -> tuple[Array, Value]:
+        """The loss [B] and the value, both from every stream's true distribution.
+
+        `margin` [K, d, B] is zero. The loss's derivative in it is the cost of lowering the log of
+        each SINR, which the preconditioner needs.
+        """
 
     @abstractmethod
-    def loss(
-        self, problem: Problem, beams: LaneBeams, method: Method, sharpness: Array, hint: Any
-    ) -> tuple[Array, Any]:
-        """[B], and the next hint. A corner of the objective is rounded to this sharpness."""
+    def rough_loss(self, problem: Problem, beams: LaneBeams, guess: Any) -> tuple[Array, Any]:
+        """The loss from means and variances alone, and the next guess. ε is a `Confidence`."""
 
     @abstractmethod
-    def guide(self, problem: Problem, beams: LaneBeams, hint: Any) -> tuple[Array, Any]:
-        """Like `loss`, from means and variances alone, for a problem that has been `roughened`."""
+    def corners(self, problem: Problem) -> int:
+        """M, how many multipliers there are. It is 0 for an objective that is smooth already."""
+
+    @abstractmethod
+    def next_multipliers(
+        self, problem: Problem, per_stream: Array, smoothing: Smoothing
+    ) -> tuple[Array, Array]:
+        """The updated multipliers, and by how much they miss complementary slackness, [B]."""
 
     @abstractmethod
     def report(self, problem: Problem, found: Solution, method: Method) -> Design:
         """The result, with its batch axis still last, and its derivatives in the problem."""
 
-    def has_corners(self, problem: Problem) -> bool:
-        """Whether `loss` needs its sharpness raised round by round."""
-        return True
+    def value(self, problem: Problem, beams: LaneBeams, method: Method, guess: Array) -> Value:
+        return self.evaluate(problem, beams, method, guess, Smoothing(), jnp.zeros_like(guess))[1]
 
-    def roughened(self, problem: Problem) -> Problem:
-        """The problem with ε as `rough_sinr` takes it."""
-        if problem.eps is None:
-            return problem
-        return problem._replace(eps=Confidence.of(problem.eps, problem.channel.layout.signal))
+    def gain(self, old: Array, new: Array) -> Array:
+        """The share by which the objective improved between two scores."""
+        return jnp.where(new == old, 0, (new - old) / abs(new))
 
-    def guide_score(self, loss: Array) -> Array:
-        """A guide's loss on the scale of `Value.score`."""
-        return jnp.exp(-loss)
+    def is_hopeless(self, old_loss: Array, new_loss: Array) -> Array | bool:
+        """Whether to give up on beams that do not meet their targets."""
+        return False
 
-    def has_settled(self, old: Array, new: Array, tolerance: Array | float) -> Array:
-        """Whether a score rose by no more than this share of itself."""
-        return ~(new - old > tolerance * abs(new))
-
-    def first_hint(self, problem: Problem) -> Any:
+    def sinr_targets(self, problem: Problem) -> Array | None:
+        """The SINRs [K, d, B] that the streams must reach, if their powers follow from those."""
         return None
 
+    def with_powers(self, beams: LaneBeams, per_stream: Array) -> LaneBeams:
+        """The beams that the search moves, scaled to what is really sent."""
+        return beams
+
     def start_channel(self, problem: Problem) -> LaneChannel:
-        """The channel as unit beams should see it, for making starts."""
+        """The channel for which starting beams of unit norm are made."""
         return problem.channel
 
     def start_noise(self, number: int) -> float:
-        """The factor on that channel's noise for each of `starts.make`'s starts."""
+        """The factor on that channel's noise for the start with this number."""
         return 1.0
 
-    def tidied(self, problem: Problem, beams: LaneBeams) -> LaneBeams:
-        """The beams of a descent, as they should be scored and reported."""
-        return beams
+    def tidied(self, problem: Problem, beams: LaneBeams) -> LaneBeams | None:
+        """The beams to score and report in place of the search's own, if there are such."""
+        return None
 
 
-def least(parts: Array, counted: Array) -> Array:
-    """The minimum over axis 0 of the parts that count."""
-    return -largest(jnp.where(counted, -parts, -jnp.inf))
-
-
-def loss_of_least(parts: Array, counted: Array, sharpness: Array | float) -> Array:
-    """A smooth −log `least`, for positive parts."""
-    logs = jnp.log(in_range(parts))
-    return smooth_max(jnp.where(counted, -logs, -1e3), sharpness, axis=0)
-
-
-def design_of(
-    problem: Problem, found: Solution, rates: Array, outage: Array, history: Array
-) -> Design:
-    """The report of a design whose beams are as the search left them."""
-    layout = problem.channel.layout
-    power = total(layout.by_transmitter(total(abs2(found.beams.tx), 2)), 1)
-    scored = ~jnp.isnan(history[-1])
-    return Design(
-        beams=found.beams.as_columns(),
-        rates=rates,
-        outage=outage,
-        sum_rate=total(total(rates)),
-        converged=found.converged & scored,
-        history=history,
-        power=power,
-        total_power=total(power),
-        feasible=scored,
-        signal=layout.signal,
-        serving=layout.serving,
-    )
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def at_fixed_beams(
-    objective: Objective, method: Method, problem: Problem, beams: LaneBeams, streams: Array
-) -> Array:
-    """`Value.streams` as found, with derivatives that cost nothing until they are taken."""
-    return streams
-
-
-@at_fixed_beams.defjvp
-def _at_fixed_beams_jvp(
-    objective: Objective, method: Method, primals: tuple, tangents: tuple
-) -> tuple[Array, Array]:
-    problem, beams, streams = primals
-
-    def exact(problem: Problem) -> Array:
-        return objective.value(problem, beams, method, None).streams
-
-    value, change = jax.jvp(exact, (problem,), (tangents[0],))
-    # The same value, but one that has second derivatives too.
-    return jnp.where(
-        jnp.isfinite(value), streams + (value - lax.stop_gradient(value)), streams
-    ), change
+def raised(rates: Array, margin: Array) -> Array:
+    """The rates of SINRs that are higher by the factor exp(margin), to first order."""
+    return rates - margin * jnp.expm1(-exact.LOG2 * rates) / exact.LOG2

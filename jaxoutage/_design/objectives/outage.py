@@ -5,9 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxoutage._design.objectives import base
-from jaxoutage._design.problem import Problem, Solution, Value
-from jaxoutage._design.result import Design
+from jaxoutage._design.objectives.base import Smoothing, raised
+from jaxoutage._design.objectives.worst_part import WorstPart, at_fixed_beams
+from jaxoutage._design.problem import Problem, Solution
+from jaxoutage._design.result import Design, design_of
 from jaxoutage._model.lanes import LaneBeams
 from jaxoutage._outage import exact
 from jaxoutage._outage.amplitudes import Amplitudes
@@ -16,32 +17,27 @@ from jaxoutage._outage.moments import Moments, rough_score
 from jaxoutage.quadform._core import Method
 
 
-class WorstOutage(base.Objective):
+class WorstOutage(WorstPart):
     """The least, over the streams that are sent, of −log outage."""
 
-    def value(self, problem: Problem, beams: LaneBeams, method: Method, hint: Any) -> Value:
+    def per_stream(
+        self, problem: Problem, beams: LaneBeams, method: Method, guess: Array, margin: Array
+    ) -> Array:
         terms = sinr_terms(Amplitudes.of(problem.channel, beams))
-        exponents = -exact.log_outage(terms, problem.rate, method)
-        return Value(base.least(*_of_sent(exponents, problem)), exponents)
+        return -exact.log_outage(terms, raised(problem.rate, margin), method)
 
-    def loss(
-        self, problem: Problem, beams: LaneBeams, method: Method, sharpness: Array, hint: Any
-    ) -> tuple[Array, None]:
-        exponents = self.value(problem, beams, method, hint).streams
-        return base.loss_of_least(*_of_sent(exponents, problem), sharpness), None
+    def parts(self, problem: Problem, per_stream: Array) -> tuple[Array, Array]:
+        return lax.collapse(per_stream, 0, 2), lax.collapse(problem.rate, 0, 2) > 0
 
-    def guide(self, problem: Problem, beams: LaneBeams, hint: Any) -> tuple[Array, None]:
+    def rough_loss(self, problem: Problem, beams: LaneBeams, guess: Any) -> tuple[Array, None]:
         moments = Moments.of(Amplitudes.of(problem.channel, beams))
         score = rough_score(moments, jnp.where(problem.rate > 0, problem.rate, 1))
-        positive = jnp.exp(jnp.arcsinh(score))
-        return base.loss_of_least(*_of_sent(positive, problem), base.GUIDE_SHARPNESS), None
+        return self.smooth_loss(problem, jnp.exp(jnp.arcsinh(score)), Smoothing()), None
 
     def report(self, problem: Problem, found: Solution, method: Method) -> Design:
         assert found.value is not None and found.history is not None
-        exponents = base.at_fixed_beams(self, method, problem, found.beams, found.value.streams)
+        exponents = at_fixed_beams(self, method, problem, found.beams, found.value.per_stream)
         outage, history = jnp.exp(-exponents), jnp.exp(-found.history)
-        return base.design_of(problem, found, problem.rate, outage, history)
-
-
-def _of_sent(values: Array, problem: Problem) -> tuple[Array, Array]:
-    return lax.collapse(values, 0, 2), lax.collapse(problem.rate, 0, 2) > 0
+        # An outage of 1 has no slope, so a standstill there says nothing about an optimum.
+        found = found._replace(converged=found.converged & (history[-1] < 1))
+        return design_of(problem.channel.layout, found, problem.rate, outage, history)

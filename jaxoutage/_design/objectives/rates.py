@@ -1,15 +1,15 @@
 """The most rate at a given outage."""
 
-from abc import abstractmethod
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxoutage._design import budgets
-from jaxoutage._design.objectives import base
-from jaxoutage._design.problem import Problem, Solution, Value
-from jaxoutage._design.result import Design
+from jaxoutage._design.objectives.base import Smoothing, raised
+from jaxoutage._design.objectives.worst_part import WorstPart, at_fixed_beams
+from jaxoutage._design.problem import Problem, Solution, target_sinr
+from jaxoutage._design.result import Design, design_of
 from jaxoutage._model.lanes import LaneBeams
 from jaxoutage._numerics.lanes import largest, total
 from jaxoutage._outage import exact
@@ -19,67 +19,44 @@ from jaxoutage._outage.moments import Moments, rough_sinr
 from jaxoutage.quadform._core import Method
 
 
-class OfRates(base.Objective):
-    """A function of the streams' ε-outage rates R, each times its weight w."""
+class OfRates(WorstPart):
+    """A function of the streams' ε-outage rates R and their weights w. Subclasses give `parts`."""
 
-    @abstractmethod
-    def score(self, rates: Array, weights: Array) -> Array:
-        """[B], from [K, d, B]."""
+    def per_stream(
+        self, problem: Problem, beams: LaneBeams, method: Method, guess: Array, margin: Array
+    ) -> Array:
+        terms = sinr_terms(Amplitudes.of(problem.channel, beams))
+        return raised(exact.rates(terms, problem.eps, method, target_sinr(guess)), -margin)
 
-    @abstractmethod
-    def smooth_loss(self, rates: Array, weights: Array, sharpness: Array | float) -> Array:
-        """[B], falling as `score` rises."""
-
-    def value(self, problem: Problem, beams: LaneBeams, method: Method, hint: Any) -> Value:
-        rates = exact.rates(sinr_terms(Amplitudes.of(problem.channel, beams)), problem.eps, method)
-        return Value(self.score(rates, problem.weights), rates)
-
-    def loss(
-        self, problem: Problem, beams: LaneBeams, method: Method, sharpness: Array, hint: Any
-    ) -> tuple[Array, None]:
-        rates = self.value(problem, beams, method, hint).streams
-        return self.smooth_loss(rates, problem.weights, sharpness), None
-
-    def guide(self, problem: Problem, beams: LaneBeams, hint: Any) -> tuple[Array, None]:
+    def rough_loss(self, problem: Problem, beams: LaneBeams, guess: Any) -> tuple[Array, None]:
         sinr = rough_sinr(Moments.of(Amplitudes.of(problem.channel, beams)), problem.eps)
-        rates = jnp.log1p(sinr) / exact.LOG2
-        return self.smooth_loss(rates, problem.weights, base.GUIDE_SHARPNESS), None
+        return self.smooth_loss(problem, jnp.log1p(sinr) / exact.LOG2, Smoothing()), None
 
     def report(self, problem: Problem, found: Solution, method: Method) -> Design:
         assert found.value is not None and found.history is not None
-        rates = base.at_fixed_beams(self, method, problem, found.beams, found.value.streams)
-        # The outage is ε by construction, except for a silent stream or one with no randomness.
-        random = (rates > 0) & Moments.of(Amplitudes.of(problem.channel, found.beams)).is_random
-        outage = jnp.where(jnp.isnan(rates), jnp.nan, problem.eps * random)
-        return base.design_of(problem, found, rates, outage, found.history)
+        rates = at_fixed_beams(self, method, problem, found.beams, found.value.per_stream)
+        channel, beams, sent = lax.stop_gradient((problem.channel, found.beams, rates))
+        terms = sinr_terms(Amplitudes.of(channel, beams))
+        outage = jnp.exp(exact.log_outage(terms, sent, method))
+        # The rates move so as to keep the outage at ε, unless the stream is silent or not random.
+        outage += (problem.eps - lax.stop_gradient(problem.eps)) * (outage > 0)
+        return design_of(channel.layout, found, rates, outage, found.history)
 
 
 class SumRate(OfRates):
     """Σ w R."""
 
-    def score(self, rates: Array, weights: Array) -> Array:
-        return total(total(weights * rates))
+    def parts(self, problem: Problem, per_stream: Array) -> tuple[Array, bool]:
+        return total(total(problem.weights * per_stream))[None], True
 
-    def smooth_loss(self, rates: Array, weights: Array, sharpness: Array | float) -> Array:
-        return -self.score(rates, weights)
-
-    def has_corners(self, problem: Problem) -> bool:
-        return False
-
-    def guide_score(self, loss: Array) -> Array:
-        return -loss
-
-    def tidied(self, problem: Problem, beams: LaneBeams) -> LaneBeams:
+    def tidied(self, problem: Problem, beams: LaneBeams) -> LaneBeams | None:
         if problem.budget is None:
-            return beams
+            return None
         return budgets.switch_off_faint(problem.channel, beams, problem.budget)
 
 
 class MaxMinRate(OfRates):
-    """The least, over the users, of Σ w R over a user's streams."""
+    """The least, over the users, of Σ w R over that user's streams."""
 
-    def score(self, rates: Array, weights: Array) -> Array:
-        return base.least(total(weights * rates, 1), largest(weights, 1) > 0)
-
-    def smooth_loss(self, rates: Array, weights: Array, sharpness: Array | float) -> Array:
-        return base.loss_of_least(total(weights * rates, 1), largest(weights, 1) > 0, sharpness)
+    def parts(self, problem: Problem, per_stream: Array) -> tuple[Array, Array]:
+        return total(problem.weights * per_stream, 1), largest(problem.weights, 1) > 0

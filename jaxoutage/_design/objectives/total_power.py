@@ -1,6 +1,11 @@
-"""The least power that meets every stream's rate at its outage target.
+"""The least power that meets every stream's rate at its outage target:
 
-The search is over the beams' directions alone, since `allocate` gives the best powers for any.
+    minimise    Σ_k ‖w_k‖²
+    subject to  Pr{log₂(1 + SINR_k) < rate_k} ≤ ε_k    for every stream k,
+                Σ ‖w_k‖² over its streams ≤ cap_l      for every transmitter l.
+
+Write w_k = √p_k v_k with ‖v_k‖ = 1. For any directions v, `allocate` gives the least powers p that
+meet the outage constraints, so the search is over the directions alone.
 """
 
 from dataclasses import dataclass
@@ -11,206 +16,240 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxoutage._design import budgets, filters
-from jaxoutage._design.objectives import base
 from jaxoutage._design.objectives.allocation import Allocation, Effort, allocate
-from jaxoutage._design.problem import Problem, Solution, Value
-from jaxoutage._design.result import Design
+from jaxoutage._design.objectives.base import Objective, Smoothing
+from jaxoutage._design.problem import Problem, Solution, Value, target_sinr
+from jaxoutage._design.result import Design, design_of
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._numerics.lanes import abs2, largest, total
-from jaxoutage._numerics.smoothness import first_order_only, without_derivative
+from jaxoutage._numerics.smoothness import first_order_only, in_range, without_derivative
 from jaxoutage._outage import exact
 from jaxoutage._outage.amplitudes import Amplitudes
 from jaxoutage._outage.forms import sinr_terms
 from jaxoutage._outage.moments import Moments, rough_sinr
 from jaxoutage.quadform._core import Method
 
-# Each SINR is aimed this share too high, so that rounding cannot lift an outage above ε.
-_MARGIN = {"float32": 2e-4, "float64": 1e-9}
-_GUIDING, _CLIMBING = Effort(5, 0.1), Effort(6, 0.01)
-_MOST_STEPS = 40
-# A score is −log power. Beams over a cap rank below all those, and beams out of reach lower still.
+# Each SINR is aimed at least this share too high, so that rounding cannot lift an outage above ε.
+_SINR_MARGIN = {"float32": 2e-4, "float64": 1e-9}
+# The search aims this share below a cap, since it may approach the cap from above.
+_CAP_MARGIN = {"float32": 5e-4, "float64": 1e-4}
+# A score is −log power. These offsets rank beams that pass a cap below all that do not, and beams
+# that no power can make meet the targets below those.
 _OVER_CAP, _OUT_OF_REACH = 1e3, 1e6
-# The price of passing a cap, in log power for each unit of log excess.
-_PENALTY = 30.0
+# The highest multiplier of a cap, in log power for each unit of log excess.
+_MOST_CAP_PRICE = 1e3
 # Users that are hard to tell apart need deep nulls, and far more power than the noise suggests.
-# So the first start is zero forcing, and others lie on the way to it.
+# So the first start is zero forcing, and some others lie on the way to it.
 _ZERO_FORCING_NOISE = 1e-9
 _START_NOISES = (1.0, 1.0, 1.0, 1e-2, 1.0, 1e-4, 1.0, 1e-6)
 
 
 @dataclass(frozen=True)
-class LeastPower(base.Objective):
-    """−log Σ p. Its hint and its `Value.streams` are the streams' powers p."""
+class LeastPower(Objective):
+    """−log Σ p. Its `per_stream` results are the powers p."""
 
     directions_given: bool = False
 
-    def value(self, problem: Problem, beams: LaneBeams, method: Method, hint: Array) -> Value:
-        found = _exact_allocation(problem, beams, method, hint, None)
+    def evaluate(
+        self,
+        problem: Problem,
+        beams: LaneBeams,
+        method: Method,
+        guess: Array,
+        smoothing: Smoothing,
+        margin: Array,
+    ) -> tuple[Array, Value]:
+        unit, least = Amplitudes.of(problem.channel, beams), _SINR_MARGIN[guess.dtype.name]
+        target = target_sinr(self._rates(problem, beams))
+        target *= (
+            1 + least + _rounding(*lax.stop_gradient((problem.channel, unit, target))) + margin
+        )
+
+        def sinr_of(amplitudes: Amplitudes, eps: Array, aim: Array) -> Array:
+            return jnp.expm1(exact.LOG2 * exact.rates(sinr_terms(amplitudes), eps, method, aim))
+
+        found = allocate(
+            sinr_of, unit, target, problem.eps, guess, Effort(40, max(least / 2, 1e-7))
+        )
         excess = largest(_log_excess(problem, found.powers))
         score = jnp.where(excess > 0, -_OVER_CAP * (1 + excess), -_log_total(problem, found.powers))
-        missed = (found.shortfall > 0) | ~found.settled
-        return Value(jnp.where(missed, -_OUT_OF_REACH * (1 + found.shortfall), score), found.powers)
+        missed = (found.shortfall > 0) | ~found.converged
+        score = jnp.where(missed, -_OUT_OF_REACH * (1 + found.shortfall), score)
+        return self._loss(problem, found, smoothing), Value(score, found.powers)
 
-    def loss(
-        self, problem: Problem, beams: LaneBeams, method: Method, sharpness: Array, hint: Array
-    ) -> tuple[Array, Array]:
-        found = _exact_allocation(problem, beams, method, hint, _CLIMBING)
-        return self._loss(problem, found, sharpness), found.powers
-
-    def guide(self, problem: Problem, beams: LaneBeams, hint: Array) -> tuple[Array, Array]:
+    def rough_loss(self, problem: Problem, beams: LaneBeams, guess: Array) -> tuple[Array, Array]:
         found = allocate(
-            lambda amplitudes, confidence: rough_sinr(Moments.of(amplitudes), confidence),
+            lambda amplitudes, confidence, _: rough_sinr(Moments.of(amplitudes), confidence),
             Amplitudes.of(problem.channel, beams),
-            _target(problem.rate),
+            self.sinr_targets(problem),
             problem.eps,
-            hint,
-            _GUIDING,
+            guess,
+            Effort(5, 0.1),
         )
-        return self._loss(problem, found, base.GUIDE_SHARPNESS), found.powers
+        return self._loss(problem, found, Smoothing()), found.powers
+
+    def corners(self, problem: Problem) -> int:
+        # A lone transmitter's cap cannot move the optimum. It only says whether that is feasible.
+        return 0 if problem.cap is None or len(problem.cap) == 1 else len(problem.cap)
+
+    def next_multipliers(
+        self, problem: Problem, per_stream: Array, smoothing: Smoothing
+    ) -> tuple[Array, Array]:
+        excess, prices = _cap_prices(problem, per_stream, smoothing)
+        # Over a cap the search must go on, until the highest price shows that nothing helps.
+        is_over = largest(excess) > 0.75 * _CAP_MARGIN[excess.dtype.name]
+        if_over = jnp.where(largest(prices) < _MOST_CAP_PRICE, jnp.inf, 0)
+        return prices, jnp.where(is_over, if_over, total(prices * abs(excess)))
 
     def report(self, problem: Problem, found: Solution, method: Method) -> Design:
         assert found.value is not None and found.history is not None
-        layout, rate = problem.channel.layout, _wanted(problem, found.beams)
+        layout, rate = problem.channel.layout, self._rates(problem, found.beams)
         met = found.value.score > -_OVER_CAP
-        powers = _with_derivatives(method, problem, found.beams, found.value.streams)
-        beams = found.beams._replace(tx=found.beams.tx * _root(powers)[:, :, None])
+        powers = _with_derivatives(self, method, problem, found.beams, found.value.per_stream)
+        beams = self.with_powers(found.beams, powers)
         if problem.cap is not None:
             cap = jnp.where(met, jnp.inf, problem.cap)
-            capped = budgets.within_budget(layout, lax.stop_gradient(beams), lax.stop_gradient(cap))
+            capped = budgets.within_budget(layout, *lax.stop_gradient((beams, cap)))
             beams = beams._replace(tx=jnp.where(met, beams.tx, capped.tx))
 
-        # Judged afresh, from the beams as they are returned.
+        # Feasibility is judged afresh, from the beams as they are returned.
         terms = sinr_terms(Amplitudes.of(problem.channel, beams))
         outage = jnp.exp(exact.log_outage(terms, rate, method))
-        feasible = met & (outage <= problem.eps).all((0, 1))
-        converged = found.converged & feasible
-        # With no noise, any power that works can be halved.
-        known = ~jnp.isnan(found.history[-1] + total(total(outage)))
-        known &= ((problem.channel.noise > 0) | (largest(rate, 1) == 0)).all(0)
+        # With no noise, any power that works can be halved, so there is no answer.
+        is_valid = ((problem.channel.noise > 0) | (largest(rate, 1) == 0)).all(0)
+        is_valid &= ~jnp.isnan(found.history[-1] + total(total(outage)))
+        feasible = met & (outage <= problem.eps).all((0, 1)) & is_valid
 
-        def reported(value: Array, good: Array, has_derivative: Array) -> Array:
-            value += jnp.where(known, jnp.where(good, 0, jnp.inf), jnp.nan)
-            value = first_order_only(value, known)
-            return without_derivative(value, value, ~(has_derivative & good & known))
+        def reported(value: Array, if_infeasible: float, has_derivative: Array) -> Array:
+            value += jnp.where(is_valid, jnp.where(feasible, 0, if_infeasible), jnp.nan)
+            value = first_order_only(value, is_valid)
+            return without_derivative(value, value, ~(has_derivative & feasible))
 
         spent = budgets.spent(layout, powers)
-        whole = each = feasible
+        of_total = of_each = feasible
         if not self.directions_given:
-            # The envelope theorem covers the total alone, and only at a minimum inside the caps.
-            free = largest(_log_excess(problem, powers)) < -0.01 * self.has_corners(problem)
-            whole = converged & free
-            each, beams = whole & (len(spent) == 1), lax.stop_gradient(beams)
-        history = jnp.exp(-found.history) * lax.stop_gradient(_reference(problem))
+            # The envelope theorem covers only the total, and only at a minimum inside the caps.
+            room = 0.01 if self.corners(problem) else 0
+            of_total = found.converged & (largest(_log_excess(problem, powers)) < -room)
+            of_each, beams = of_total & (len(spent) == 1), lax.stop_gradient(beams)
+        history = jnp.exp(-found.history) * lax.stop_gradient(_typical_power(problem))
         history = jnp.where(found.history > -_OVER_CAP, history * (total(total(rate)) > 0), jnp.inf)
-        return Design(
-            beams=beams.as_columns(),
-            rates=rate,
-            outage=_unknown(outage, known, feasible),
-            sum_rate=total(total(rate)),
-            converged=converged & known,
-            history=jnp.where(known, history, jnp.nan),
-            power=reported(spent, feasible, each),
-            total_power=reported(total(spent), feasible, whole),
-            feasible=feasible & known,
-            signal=layout.signal,
-            serving=layout.serving,
+        return design_of(
+            layout,
+            Solution(beams, found.converged),
+            rate,
+            reported(outage, 0, feasible),
+            jnp.where(is_valid, history, jnp.nan),
+            feasible=feasible,
+            power=reported(spent, jnp.inf, of_each),
+            total_power=reported(total(spent), jnp.inf, of_total),
         )
 
-    def has_corners(self, problem: Problem) -> bool:
-        # A lone transmitter's cap cannot move the optimum. It only says whether that is feasible.
-        return problem.cap is not None and len(problem.cap) > 1
+    def gain(self, old: Array, new: Array) -> Array:
+        return new - old
 
-    def guide_score(self, loss: Array) -> Array:
-        return -loss
+    def is_hopeless(self, old_loss: Array, new_loss: Array) -> Array:
+        """Whether the targets are out of reach, and the round closed under 1% of the gap."""
+        gap = new_loss - _OUT_OF_REACH
+        return (gap > 0) & ~(old_loss - new_loss > gap / 100)
 
-    def has_settled(self, old: Array, new: Array, tolerance: Array | float) -> Array:
-        # Out of reach, give up when a round closes less than a hundredth of the gap.
-        least_gain = jnp.maximum(tolerance * jnp.maximum(abs(new), 1), (-new - _OUT_OF_REACH) / 100)
-        return ~(new - old > least_gain)
+    def sinr_targets(self, problem: Problem) -> Array:
+        return target_sinr(problem.rate)
 
-    def first_hint(self, problem: Problem) -> Array:
-        return jnp.zeros_like(problem.rate)
+    def with_powers(self, beams: LaneBeams, per_stream: Array) -> LaneBeams:
+        is_off = per_stream == 0
+        amplitudes = jnp.where(is_off, 0, jnp.sqrt(jnp.where(is_off, 1, per_stream)))
+        return beams._replace(tx=beams.tx * amplitudes[:, :, None])
 
     def start_channel(self, problem: Problem) -> LaneChannel:
-        """Each user at about the SNR it needs, as in the uplink that is dual to a downlink."""
+        """Each user at about the SNR that it needs, as in the uplink that is dual to a downlink."""
         channel = problem.channel
-        gain = 2 * largest(_target(problem.rate), 1) / _mean_gain(channel)
-        return channel._replace(
-            estimate=channel.estimate * jnp.sqrt(gain)[:, None, None, None],
-            error=channel.error * gain[:, None],
-            noise=jnp.ones_like(channel.noise),
-        )
+        gain = 2 * largest(self.sinr_targets(problem), 1) / _mean_gain(channel)
+        return filters.amplified(channel, gain)._replace(noise=jnp.ones_like(channel.noise))
 
     def start_noise(self, number: int) -> float:
         return _START_NOISES[number % len(_START_NOISES)] if number else _ZERO_FORCING_NOISE
 
-    def _loss(self, problem: Problem, found: Allocation, sharpness: Array | float) -> Array:
+    def _rates(self, problem: Problem, beams: LaneBeams) -> Array:
+        """Among given beams, a stream that has neither a transmit nor a receive beam is absent."""
+        if not self.directions_given:
+            return problem.rate
+        return jnp.where(total(abs2(beams.tx), 2) + total(abs2(beams.rx), 2) > 0, problem.rate, 0)
+
+    def _loss(self, problem: Problem, found: Allocation, smoothing: Smoothing) -> Array:
         loss = _log_total(problem, found.powers)
-        if self.has_corners(problem):
-            excess = jax.nn.softplus(sharpness * _log_excess(problem, found.powers))
-            loss += _PENALTY * total(excess) / sharpness
-        # Its value ranks, and its slope stays of the size of the others'.
-        miss = found.shortfall + lax.stop_gradient(
-            _OUT_OF_REACH * (1 + found.shortfall) - found.shortfall
-        )
-        return jnp.where(found.shortfall > 0, miss, loss)
+        if self.corners(
+            problem
+        ):  # the augmented Lagrangian, whose slope in the excess is the price
+            excess, prices = _cap_prices(problem, found.powers, smoothing)
+            change = prices - smoothing.multipliers
+            loss += total(prices * excess - change**2 / (2 * _stiffness(smoothing)))
+        # The large offset ranks these beams below all feasible ones. It has no gradient, so the
+        # step stays a normal size.
+        offset = lax.stop_gradient(_OUT_OF_REACH * (1 + found.shortfall) - found.shortfall)
+        return jnp.where(found.shortfall > 0, found.shortfall + offset, loss)
 
 
-def _exact_allocation(
-    problem: Problem, beams: LaneBeams, method: Method, guess: Array, effort: Effort | None
-) -> Allocation:
-    """With no `effort`, to within the margin."""
-
-    def sinr_of(amplitudes: Amplitudes, eps: Array) -> Array:
-        return jnp.expm1(exact.LOG2 * exact.rates(sinr_terms(amplitudes), eps, method))
-
-    margin = _MARGIN[guess.dtype.name]
-    target = _target(_wanted(problem, beams)) * (1 + margin)
-    effort = effort or Effort(_MOST_STEPS, max(margin / 2, 1e-7))
-    unit = Amplitudes.of(problem.channel, beams)
-    return allocate(sinr_of, unit, target, problem.eps, guess, effort)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_derivatives(method: Method, problem: Problem, beams: LaneBeams, powers: Array) -> Array:
-    """The powers as found, with derivatives that cost nothing until they are taken."""
-    return powers
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _with_derivatives(
+    objective: LeastPower, method: Method, problem: Problem, beams: LaneBeams, found: Array
+) -> Array:
+    """The powers that a search has found, with derivatives that cost nothing until taken."""
+    return found
 
 
 @_with_derivatives.defjvp
-def _with_derivatives_jvp(method: Method, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _with_derivatives_jvp(
+    objective: LeastPower, method: Method, primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
     def powers(problem: Problem, beams: LaneBeams) -> Array:
-        return _exact_allocation(problem, beams, method, primals[2], None).powers
+        return objective.value(problem, beams, method, primals[2]).per_stream
 
     value, change = jax.jvp(powers, primals[:2], tangents[:2])
     return primals[2] + jnp.where(jnp.isfinite(value), value - lax.stop_gradient(value), 0), change
 
 
-def _wanted(problem: Problem, beams: LaneBeams) -> Array:
-    """The rates of the streams that exist: one that a user lacks has neither beam."""
-    return jnp.where(total(abs2(beams.tx), 2) + total(abs2(beams.rx), 2) > 0, problem.rate, 0)
+def _rounding(channel: LaneChannel, unit: Amplitudes, target: Array) -> Array:
+    """The share by which rounding the beams may move each SINR, [K, 1, B].
+
+    It matters for nearly parallel users, who hear the small difference of large amplitudes.
+    """
+    noise = in_range(channel.noise)[:, None]
+    gain = Moments.of(unit).signal
+    power = in_range(total(total(jnp.where(gain > 0, target * noise / gain, 0))))
+    largest_snr = abs2(channel.estimate).sum((1, 2, 3))[:, None] / noise * power
+    return jnp.minimum(jnp.finfo(noise.dtype).eps * jnp.sqrt(largest_snr), 1e-2)
 
 
-def _target(rate: Array) -> Array:
-    return jnp.expm1(exact.LOG2 * jnp.minimum(rate, jnp.finfo(rate.dtype).maxexp / 4))
+def _cap_prices(problem: Problem, powers: Array, smoothing: Smoothing) -> tuple[Array, Array]:
+    """Each transmitter's log excess over its aim, and the multiplier which that calls for."""
+    excess = _log_excess(problem, powers) + _CAP_MARGIN[powers.dtype.name]
+    prices = jnp.clip(smoothing.multipliers + _stiffness(smoothing) * excess, 0, _MOST_CAP_PRICE)
+    return excess, lax.stop_gradient(prices)
+
+
+def _stiffness(smoothing: Smoothing) -> Array:
+    """The curvature of the penalty. Moving a little power between cells can cost a lot in total."""
+    return smoothing.sharpness**2 / 3
 
 
 def _mean_gain(channel: LaneChannel) -> Array:
-    """E ‖H‖² of each serving link, [K, B], or 1 for a dead one."""
+    """E ‖H‖² of each serving link, [K, B], or 1 for a dead link."""
     layout = channel.layout
     entries = max(layout.rx_antennas) * max(layout.tx_antennas)
     gain = entries * (filters.serving_gain(channel) + layout.serving_links(channel.error))
     return jnp.where(gain > 0, gain, 1)
 
 
-def _reference(problem: Problem) -> Array:
+def _typical_power(problem: Problem) -> Array:
     """A power of the problem's own size, [B], so that scores do not depend on the units."""
-    need = total(_target(problem.rate), 1) * problem.channel.noise / _mean_gain(problem.channel)
-    return jnp.where(total(need) > 0, total(need), 1)
+    channel = problem.channel
+    need = total(total(target_sinr(problem.rate), 1) * channel.noise / _mean_gain(channel))
+    return jnp.where(need > 0, need, 1)
 
 
 def _log_total(problem: Problem, powers: Array) -> Array:
-    share = total(total(powers)) / _reference(problem)
+    share = total(total(powers)) / _typical_power(problem)
     return jnp.log(jnp.where(share == 0, 1, share))
 
 
@@ -221,15 +260,5 @@ def _log_excess(problem: Problem, powers: Array) -> Array:
         return jnp.full_like(spent, -100)
     limits = jnp.finfo(spent.dtype)
     cap = jnp.log(jnp.clip(problem.cap, limits.tiny, limits.max))
-    return jnp.where(
-        spent > 0, jnp.minimum(jnp.log(jnp.where(spent > 0, spent, 1)) - cap, 100), -100
-    )
-
-
-def _root(powers: Array) -> Array:
-    return jnp.where(powers == 0, 0, jnp.sqrt(jnp.where(powers == 0, 1, powers)))
-
-
-def _unknown(outage: Array, known: Array, feasible: Array) -> Array:
-    outage = first_order_only(jnp.where(known, outage, jnp.nan), known)
-    return without_derivative(outage, outage, ~feasible)
+    excess = jnp.log(jnp.where(spent > 0, spent, 1)) - cap
+    return jnp.where(spent > 0, jnp.minimum(excess, 100), -100)

@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 from jaxoutage._design.algorithms import ALGORITHMS, Algorithm
 from jaxoutage._design.baselines import alignment, precoders
 from jaxoutage._design.objectives import OBJECTIVES
-from jaxoutage._design.problem import Settings
 from jaxoutage._design.public import solve
-from jaxoutage._model import fields
+from jaxoutage._design.settings import Settings
+from jaxoutage._model import fields, pipeline
 from jaxoutage._model.beams import Beams
 from jaxoutage._model.channel import Channel, require_channel
 from jaxoutage._numerics import checks
@@ -89,6 +89,28 @@ def zero_forcing(
     return _beams(algorithm, loaded, streams, power, progress)
 
 
+def duality_beams(
+    channel: Channel,
+    rate: ArrayLike | None = None,
+    streams: int | Sequence[int] = 1,
+    *,
+    iterations: int = ALGORITHMS["duality"].rounds,
+    power: ArrayLike | None = None,
+    progress: bool = True,
+) -> Beams:
+    """The directions of uplink–downlink duality: v_k ∝ (I + Σ_j λ_j E[h_jᴴ h_j])⁻¹ ĥ_kᴴ.
+
+    λ is the least power with which the dual uplink reaches each stream's `rate`, if the errors
+    count as interference of their mean power. For a known channel these are the directions of
+    least power. With errors, `allocate_power` on them comes close in large cells.
+
+    `rate` is in bit/s/Hz: one value, or [..., K, d] with either axis full or 1. With None, λ gives
+    all streams the same SINR at the total power that is sent. Users with several antennas receive
+    as in `maximum_ratio`. λ is updated at most `iterations` times. The rest is as in `svd_beams`.
+    """
+    return _beams(ALGORITHMS["duality"], channel, streams, power, progress, iterations, rate=rate)
+
+
 def max_sinr(
     channel: Channel,
     streams: int | Sequence[int] = 1,
@@ -98,7 +120,7 @@ def max_sinr(
     power: ArrayLike | None = None,
     progress: bool = True,
 ) -> Beams:
-    """Max-SINR beams (Gomadam, Cadambe and Jafar), which take the estimates for the truth.
+    """Max-SINR beams (Gomadam, Cadambe and Jafar), which treat the estimates as exact.
 
     Transmitters, over the reciprocal links, and then receivers take the beams of highest SINR,
     `iterations` times, from `init` or else from `svd_beams`. The rest is as in `svd_beams`.
@@ -175,9 +197,12 @@ def _beams(
     power_control: bool = False,
     init: Beams | None = None,
     key: Array | None = None,
+    rate: ArrayLike | None = None,
 ) -> Beams:
     layout = solve.checked_layout(channel, streams, init)
     arguments = {"budget": solve.checked_budget(algorithm, layout, power_control, power)}
+    if rate is not None:
+        arguments["rate"] = pipeline.per_stream("rate", rate, channel.users, max(layout.streams))
     settings = Settings(OBJECTIVES["sum"], checks.as_count("iterations", iterations))
     return solve.run(
         algorithm, settings, channel, layout, arguments, init=init, key=key, progress=progress

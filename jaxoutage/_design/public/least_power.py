@@ -18,12 +18,10 @@ from jaxoutage._model.layout import Layout
 from jaxoutage._numerics import checks
 from jaxoutage.quadform._core import Method
 
-STARTS = 6
-
 _SEARCH = Algorithm(
-    joint.search, (), joint.ROUNDS, is_baseline=False, tails=400, compile_seconds=20
+    joint.search, (), joint.ROUNDS, is_baseline=False, cost_in_outages=400, compile_seconds=20
 )
-_KEEP = Algorithm(solve.keep_beams, (), tails=30, compile_seconds=4)
+_KEEP = Algorithm(solve.keep_beams, (), cost_in_outages=30, compile_seconds=4)
 
 
 def minimize_power(
@@ -59,7 +57,8 @@ def minimize_power(
         key: for the random starts, which all draws share. None is a fixed key.
         method: "auto", "series" or "contour", as in `quadform.sf`.
         terms: how many terms of the series are summed at each pole.
-        starts: how many starts race, 6 by default.
+        starts: how many starts race. By default that is 6, or none in a large cell with good
+            estimates, which has only one optimum in effect.
         rounds: the most rounds, 30 by default.
         progress: show a bar if the call takes more than two seconds.
 
@@ -74,7 +73,6 @@ def minimize_power(
         higher derivatives and those of several transmitters' own `power`.
     """
     layout = solve.checked_layout(channel, streams, init)
-    starts = STARTS if starts is None else starts
     settings = solve.checked_settings(
         LeastPower(), _SEARCH, Method.checked(method, terms), starts, rounds
     )

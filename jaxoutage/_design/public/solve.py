@@ -12,9 +12,11 @@ from jax import Array, lax
 from jaxoutage._design import budgets
 from jaxoutage._design.algorithms import Algorithm
 from jaxoutage._design.objectives.base import Objective
-from jaxoutage._design.problem import Problem, Settings, Solution
+from jaxoutage._design.problem import Problem, Solution
 from jaxoutage._design.result import Design
 from jaxoutage._design.searches import joint
+from jaxoutage._design.searches.starts import has_room
+from jaxoutage._design.settings import Settings
 from jaxoutage._model import pipeline
 from jaxoutage._model.beams import Beams, require_match, stream_counts
 from jaxoutage._model.channel import Channel, require_channel
@@ -29,6 +31,8 @@ from jaxoutage.quadform._core import Method
 
 # Draws are designed in blocks of about this many channel entries, which bounds the memory.
 _BLOCK_ENTRIES = 40_000
+# The share of its usual time that the joint search takes when it has no race.
+_EFFORT_WITHOUT_RACE = 1 / 16
 
 
 def checked_layout(channel: Channel, streams: int | Sequence[int], init: Beams | None) -> Layout:
@@ -63,7 +67,7 @@ def checked_settings(
     optimizer: Any = None,
 ) -> Settings:
     require_optimizer(optimizer)
-    starts = joint.STARTS if starts is None else checks.as_count("starts", starts)
+    starts = None if starts is None else checks.as_count("starts", starts)
     rounds = algorithm.rounds if rounds is None else checks.as_count("rounds", rounds)
     return Settings(objective, rounds, starts, method, optimizer)
 
@@ -80,12 +84,14 @@ def run(
     tolerance: float | None = None,
     progress: bool = True,
 ) -> Any:
-    """A `Design`, or only its `Beams` if `arguments` has neither "eps" nor "rate" to judge by."""
+    """A `Design`, or only the `Beams` of a baseline that has no "eps" to be judged by."""
     algorithm.require_layout(layout)
-    judged = "eps" in arguments or "rate" in arguments
+    judged = "eps" in arguments or not algorithm.is_baseline
     effort = settings.rounds / algorithm.rounds if algorithm.is_baseline else 1
+    if algorithm.search is joint.search and settings.starts is None and has_room(layout):
+        effort = _EFFORT_WITHOUT_RACE
     cost = Cost(
-        draw_seconds(layout, 1) * (algorithm.tails * effort + 3 * judged),
+        draw_seconds(layout, 1) * (algorithm.cost_in_outages * effort + 3 * judged),
         algorithm.compile_seconds + 4 * judged,
         _block(layout, settings),
     )
@@ -120,8 +126,8 @@ def _design(
         found = _search(algorithm, settings, key, problem, init)
         if found.value is not None:
             return found
-        hint = settings.objective.first_hint(problem)
-        value = settings.objective.value(problem, found.beams, settings.method, hint)
+        guess = jnp.zeros_like(problem.eps)
+        value = settings.objective.value(problem, found.beams, settings.method, guess)
         return found._replace(value=value, history=value.score[None])
 
     width = device_width(_block(channel.layout, settings))
@@ -139,11 +145,11 @@ def _beams(
     tolerance: Array,
     algorithm: Algorithm,
     settings: Settings,
-    budget: Array | None = None,
+    **arguments: Array,
 ) -> Beams:
     search = partial(_search, algorithm, settings, key)
     width = device_width(_block(channel.layout, settings))
-    return map_blocks(search, Problem(channel, budget=budget), init, width=width).beams.as_columns()
+    return map_blocks(search, Problem(channel, **arguments), init, width=width).beams.as_columns()
 
 
 def keep_beams(problem: Problem, init: LaneBeams, key: Array, settings: Settings) -> Solution:
@@ -165,7 +171,9 @@ def _search(
 
 
 def _block(layout: Layout, settings: Settings) -> int:
-    return layout.lanes_within(_BLOCK_ENTRIES * joint.STARTS // max(settings.starts, joint.STARTS))
+    return layout.lanes_within(
+        _BLOCK_ENTRIES * joint.STARTS // max(settings.starts or 0, joint.STARTS)
+    )
 
 
 def _key_data(key: Any) -> Any:

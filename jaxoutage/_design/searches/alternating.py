@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxoutage._design.baselines import max_sinr
-from jaxoutage._design.problem import Problem, Settings, Solution, Value
+from jaxoutage._design.problem import Problem, Solution, Value
+from jaxoutage._design.settings import Settings
 from jaxoutage._model.lanes import LaneBeams
 from jaxoutage._numerics.lanes import largest, select
-from jaxoutage._optimize.descent import Descent, descend, for_lanes
+from jaxoutage._optimize.descent import Descent, descend, for_lanes, with_gradient
 from jaxoutage._optimize.race import Entrants, race
 from jaxoutage._optimize.spheres import normalize, smooth_max
 from jaxoutage._outage import exact
@@ -34,7 +35,7 @@ class _Round(NamedTuple):
 
 
 def search(problem: Problem, init: LaneBeams | None, key: Array, settings: Settings) -> Solution:
-    """From `init`, or else from the max-SINR beams. No stream ends below its first rate."""
+    """Start from `init`, or else from max-SINR beams. No stream ends below its first rate."""
     layout, objective, draws = problem.channel.layout, settings.objective, problem.eps.shape[-1]
     if init is None:
         init = max_sinr.plain(
@@ -43,14 +44,14 @@ def search(problem: Problem, init: LaneBeams | None, key: Array, settings: Setti
 
     def advance(number: Array, old: Entrants, problem: Problem) -> Entrants:
         beams, met_nan = _lower_outages(problem, old.state, settings, number > 0)
-        score, rates = objective.value(problem, beams, settings.method, None)
+        score, rates = objective.value(problem, beams, settings.method, jnp.zeros_like(problem.eps))
         first_rates = jnp.where(number > 0, old.state.first_rates, rates)
-        # The search's coarse rule can mistake a loss far below the tolerance for a gain.
+        # The steps use a coarse integration rule, which can mistake a tiny loss for a gain.
         better = (score > old.score) & (rates >= first_rates).all((0, 1))
         met_nan |= jnp.isnan(score)
         kept = (old.score, old.state.beams, old.state.rates)
         score, beams, rates = select(better, (score, beams, rates), kept)
-        stopped = objective.has_settled(old.score, score, problem.tolerance)
+        stopped = ~(objective.gain(old.score, score) > problem.tolerance)
         return Entrants(score, stopped, _Round(beams, rates, first_rates, met_nan))
 
     unknown = jnp.full_like(problem.eps, jnp.nan)
@@ -105,13 +106,16 @@ def _lower_outages(
                 excess = jnp.where(counted, jnp.maximum(excess - log_eps, -_FAR), -_FAR)
                 return smooth_max(excess, sharpness, axis=0), largest(excess)
 
-            # Stage 0 only measures the start. The smooth maximum guides, the true one decides.
+            # Stage 0 only evaluates the start. The steps follow the smooth maximum, but the true
+            # maximum decides which beam is kept.
             fresh = descent.restart()._replace(met_nan=descent.met_nan)
-            descent = descend(loss, fresh, optimizer, jnp.where(stage > 0, _STEPS, 1))
-            return descent, *select(descent.note < worst, (descent.point, descent.note), carry[1:])
+            descent = descend(
+                with_gradient(loss), fresh, optimizer, jnp.where(stage > 0, _STEPS, 1)
+            )
+            return descent, *select(descent.aux < worst, (descent.point, descent.aux), carry[1:])
 
         start = Descent.start(listed[index], optimizer, jnp.full(lanes, jnp.inf, float))
-        first = (start, start.point, start.note)
+        first = (start, start.point, start.aux)
         descent, best, _ = lax.fori_loop(0, len(_SHARPNESS) + 1, at_sharpness, first)
         return lax.dynamic_update_index_in_dim(listed, best, index, 0), met_nan | descent.met_nan
 

@@ -1,95 +1,149 @@
-"""Joint ascent over all beams: race many starts on a rough objective, then climb the exact one."""
+"""The joint ascent over all beams at once. It has three stages.
 
+1. `starts.make` gives two starts that have the structure of an optimum, and some random ones.
+2. Where local optima are likely, the starts race on a cheap approximation of the objective.
+3. The winner and the structured starts are scored exactly, and the best of them climbs the exact
+   objective, with steps that are preconditioned by the same structure.
+"""
+
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxoutage._design import budgets, filters
-from jaxoutage._design.problem import Problem, Settings, Solution, Value
+from jaxoutage._design.objectives.base import Smoothing
+from jaxoutage._design.preconditioner import Preconditioner
+from jaxoutage._design.problem import Problem, Solution, Value
 from jaxoutage._design.searches import starts
+from jaxoutage._design.settings import Settings
 from jaxoutage._model.lanes import LaneBeams
 from jaxoutage._numerics.lanes import concatenate, largest, repeat, select, total
-from jaxoutage._optimize.descent import Descent, descend, for_lanes
+from jaxoutage._optimize.descent import Descent, descend, for_lanes, with_gradient
 from jaxoutage._optimize.race import Entrants, race
+from jaxoutage._outage.moments import Confidence
 
 STARTS = 12
+LEAST_POWER_STARTS = 6
 ROUNDS = 30
 
 _MEMORY = 4
-_STEPS = 8  # in a round of the exact climb
+_CORNER_MEMORY = 8
 _ROUGH_ROUNDS = 40
 # One start in this many runs in each round. The best often begin on a plateau, so all get two.
 _THINNING = (1, 1, 3, 6, 6, 12)
-# By round, as a share of the serving link's power.
+# The least noise and error in each round of the race, as a share of the serving link's power.
 _LEAST_DISTURBANCE = (4e-2, 2e-2, 5e-3, 1e-3, 1e-4, 1e-5, 1e-6, 0.0)
 _ROUGH_TOLERANCE = 2e-5
-# By round, for objectives that have corners.
-_SHARPNESS = (30.0, 30.0, 100.0, 300.0, 1e3, 3e3, 1e4)
+# In each round of the climb, for objectives that have corners.
+_SHARPNESS = (30.0, 30.0, 30.0, 100.0, 100.0, 100.0, 300.0)
+# Beams are optimal if the optimality conditions leave at most this share of the objective.
+_OPTIMALITY = {"float32": 1e-3, "float64": 1e-4}
 _WIDTH = 4500
+
+
+class _Evaluation(NamedTuple):
+    """What the climb keeps from evaluating its best point."""
+
+    value: Value
+    sensitivities: Array  # [K, d, B]: how fast the loss falls with each log SINR
 
 
 class _Climb(NamedTuple):
     descent: Descent
+    multipliers: Array
+    is_optimal: Array
     beams: LaneBeams  # the best that were scored exactly
-    streams: Array  # of their `Value`
+    per_stream: Array  # of those beams
 
 
 def search(problem: Problem, init: LaneBeams | None, key: Array, settings: Settings) -> Solution:
-    """The best of `settings.starts` ascents, and no worse than `init` or either max-SINR."""
+    """The best of several ascents, which is no worse than `init` or either structured start."""
     layout, objective = problem.channel.layout, settings.objective
-    given = [] if init is None else [budgets.within_budget(layout, init, problem.budget)]
-    count = max(settings.starts - len(given) - 1, 0)
-    noises = [objective.start_noise(number) for number in range(2 + count)]
-    channel = objective.start_channel(problem)
-    plain, robust, *drawn = starts.make(channel, problem.budget, key, noises)
-    winner = _race(problem, [*given, robust, *drawn][: settings.starts], settings)
-    rivals = Descent.start(
-        budgets.to_spheres(
-            layout, concatenate([*given, robust, plain]), repeat(problem.budget, len(given) + 2)
-        ),
-        for_lanes(settings.optimizer, _MEMORY),
-        repeat(objective.first_hint(problem), len(given) + 2),
-    )
-    return _climb(problem, concatenate([winner, rivals]), len(given) + 3, settings)
+    has_targets = objective.sinr_targets(problem) is not None
+    count = settings.starts or (LEAST_POWER_STARTS if has_targets else STARTS)
+    races = starts.needs_race(problem.channel) if settings.starts is None else None
+    others = max(count - 1 - (init is not None), 0)
+    plain, robust, *drawn = starts.make(problem, objective, key, others, races)
+    given = []
+    if init is not None:
+        if has_targets:  # every stream must be served, also one that `init` lacks
+            init = jax.tree.map(filters.unit_or, robust, init)
+        given = [budgets.within_budget(layout, init, problem.budget)]
+
+    winner = _race(problem, [*given, robust, *drawn][:count], races, settings)
+    rivals = _begin(problem, [*given, robust, plain], settings, least_slack=0)
+    finalists = concatenate([winner, rivals])
+    return _climb(problem, finalists, len(given) + 3, races, settings)
 
 
-def _race(problem: Problem, entrants: list[LaneBeams], settings: Settings) -> Descent:
+def _begin(
+    problem: Problem, beams: list[LaneBeams], settings: Settings, least_slack: float
+) -> Descent:
+    """One descent from each of these starts, side by side in the lanes."""
+    budget = repeat(problem.budget, len(beams))
+    point = budgets.to_spheres(problem.channel.layout, concatenate(beams), budget, least_slack)
+    targets = settings.objective.sinr_targets(problem)
+    powers = None if targets is None else repeat(jnp.zeros_like(targets), len(beams))
+    return Descent.start(point, _optimizer(problem, settings), powers)
+
+
+def _memory(problem: Problem, settings: Settings) -> int:
+    """A corner adds steep directions that the preconditioner does not know, and L-BFGS must."""
+    return _CORNER_MEMORY if settings.objective.corners(problem) else _MEMORY
+
+
+def _optimizer(problem: Problem, settings: Settings) -> Any:
+    return for_lanes(settings.optimizer, _memory(problem, settings))
+
+
+def _race(
+    problem: Problem, entrants: list[LaneBeams], races: Array | None, settings: Settings
+) -> Descent:
+    """Each draw's best descent of the rough loss. Those that are not in `races` take no step."""
     layout, objective = problem.channel.layout, settings.objective
-    optimizer = for_lanes(settings.optimizer, _MEMORY)
-    problem, hint = repeat(
-        (objective.roughened(problem), objective.first_hint(problem)), len(entrants)
-    )
-    point = budgets.to_spheres(layout, concatenate(entrants), problem.budget, least_slack=0.3)
-    # The more unknowns, the more steps it takes to tell a good start from a poor one.
+    optimizer, memory = _optimizer(problem, settings), _memory(problem, settings)
+    first = _begin(problem, entrants, settings, least_slack=0.3)
+    if problem.eps is not None:
+        problem = problem._replace(eps=Confidence.of(problem.eps, layout.signal))
+    # The more unknowns there are, the more steps it takes to tell a good start from a poor one.
     unknowns = sum(int(side.sum()) for side in layout.entries)
-    steps = _MEMORY * min(max(unknowns // 6, 2), 7)
+    steps = memory * -(-_MEMORY * min(max(unknowns // 6, 2), 7) // memory)
 
     def advance(number: Array, old: Entrants, problem: Problem) -> Entrants:
+        # A loss that has an inner search for powers is only as exact as its guess, so each round
+        # evaluates it again. Any other loss changes only while the noise does.
         state = old.state.restart()
-        if hint is None:  # with one, the loss is only as settled as the hint, so measure it anew
+        if state.aux is None:
             before, noise = (_eased_noise(problem, n) for n in (number - 1, number))
             problem = problem._replace(channel=problem.channel._replace(noise=noise))
             state = select(largest(noise != before), state, old.state)
 
-        def loss(point: LaneBeams, hint: Any) -> tuple[Array, Any]:
-            return objective.guide(
-                problem, budgets.from_spheres(layout, point, problem.budget), hint
-            )
+        def loss(point: LaneBeams, guess: Any) -> tuple[Array, Any]:
+            beams = budgets.from_spheres(layout, point, problem.budget)
+            return objective.rough_loss(problem, beams, guess)
 
-        descent = descend(loss, state, optimizer, steps)
-        score = objective.guide_score(descent.loss)
-        return Entrants(score, objective.has_settled(old.score, score, _ROUGH_TOLERANCE), descent)
+        descent = descend(with_gradient(loss), state, optimizer, steps)
+        stopped = ~(-descent.loss - old.score > _ROUGH_TOLERANCE)
+        stopped |= objective.is_hopeless(-old.score, descent.loss)
+        return Entrants(-descent.loss, stopped, descent)
 
+    field = Entrants.unscored(first.loss.size, first)
     winner, _ = race(
         advance,
-        Entrants.unscored(point.tx.shape[-1], Descent.start(point, optimizer, hint)),
+        field if races is None else field._replace(stopped=repeat(~races, len(entrants))),
         problem,
         survivors=[-(-len(entrants) // share) for share in _THINNING],
         rounds=_ROUGH_ROUNDS,
         width=layout.lanes_within(_WIDTH),
     )
-    return winner.state
+    # The scale that L-BFGS has learnt does not apply to the climb's preconditioned steps.
+    state = winner.state.optimizer_state
+    if settings.optimizer is None:
+        state = state._replace(scale=jnp.zeros_like(state.scale))
+    return winner.state.restart()._replace(optimizer_state=state)
 
 
 def _eased_noise(problem: Problem, number: Array) -> Array:
@@ -105,43 +159,100 @@ def _eased_noise(problem: Problem, number: Array) -> Array:
     return jnp.maximum(channel.noise, least - total(errors, 1))
 
 
-def _climb(problem: Problem, finalists: Descent, count: int, settings: Settings) -> Solution:
-    """Round 0 scores each draw's `count` finalists exactly. The later ones climb from the best."""
-    layout, objective, method = problem.channel.layout, settings.objective, settings.method
-    optimizer = for_lanes(settings.optimizer, _MEMORY)
-    least_rounds = len(_SHARPNESS) if objective.has_corners(problem) else 1
-
-    def advance(number: Array, old: Entrants, problem: Problem) -> Entrants:
-        sharpness = jnp.take(jnp.array(_SHARPNESS), number, mode="clip")
-
-        def loss(point: LaneBeams, hint: Any) -> tuple[Array, Any]:
-            beams = budgets.from_spheres(layout, point, problem.budget)
-            return objective.loss(problem, beams, method._replace(searching=True), sharpness, hint)
-
-        steps = jnp.where(number > 0, _STEPS, 0)
-        descent = descend(loss, old.state.descent.restart(), optimizer, steps)
-        beams = objective.tidied(
-            problem, budgets.from_spheres(layout, descent.point, problem.budget)
-        )
-        score, streams = objective.value(problem, beams, method, descent.note)
-        descent = descent._replace(met_nan=descent.met_nan | jnp.isnan(score))
-        kept = (old.score, old.state.beams, old.state.streams)
-        score, beams, streams = select(score > old.score, (score, beams, streams), kept)
-        settled = objective.has_settled(old.score, score, problem.tolerance)
-        return Entrants(score, settled & (number >= least_rounds), _Climb(descent, beams, streams))
-
-    problem = repeat(problem, count)
-    beams = budgets.from_spheres(layout, finalists.point, problem.budget)
-    state = _Climb(finalists, beams, jnp.full(beams.tx[:, :, 0].shape, jnp.nan, float))
+def _climb(
+    problem: Problem, finalists: Descent, count: int, races: Array | None, settings: Settings
+) -> Solution:
+    """Round 0 scores each draw's `count` finalists exactly. Later rounds climb from the best."""
+    layout, lanes = problem.channel.layout, finalists.loss.size
+    beams = budgets.from_spheres(layout, finalists.point, repeat(problem.budget, count))
+    zeros = jnp.zeros(beams.tx[:, :, 0].shape)
+    guess = zeros if finalists.aux is None else finalists.aux
+    aux = _Evaluation(Value(zeros[0, 0] * jnp.nan, guess), zeros)
+    multipliers = jnp.zeros((settings.objective.corners(problem), lanes))
+    state = _Climb(
+        finalists._replace(aux=aux), multipliers, zeros[0, 0] > 0, beams, zeros * jnp.nan
+    )
+    field = Entrants.unscored(lanes, state)
+    if races is not None:  # where there was no race, its winner is only a copy of a rival
+        field = field._replace(stopped=jnp.pad(~races, (0, lanes - len(races))))
     best, scores = race(
-        advance,
-        Entrants.unscored(beams.tx.shape[-1], state),
+        partial(_round, settings=settings),
+        field,
         problem,
         survivors=[count, 1],
         rounds=settings.rounds + 1,
-        width=min(layout.lanes_within(_WIDTH), beams.tx.shape[-1] // count),
+        width=min(layout.lanes_within(_WIDTH), lanes // count),
     )
     # The history opens with the best of the rivals, so that its first step shows the race's gain.
     history = jnp.concatenate([scores[:1, 1:].max(1), scores[1:].max(1)])
-    converged = best.stopped & ~best.state.descent.met_nan
-    return Solution(best.state.beams, converged, Value(best.score, best.state.streams), history)
+    converged = best.stopped & best.state.is_optimal & ~best.state.descent.met_nan
+    return Solution(best.state.beams, converged, Value(best.score, best.state.per_stream), history)
+
+
+def _round(number: Array, old: Entrants, problem: Problem, settings: Settings) -> Entrants:
+    """Some steps on the exact loss, an exact score, and the test of the optimality conditions."""
+    layout, objective, method = problem.channel.layout, settings.objective, settings.method
+    descent, has_corners = old.state.descent, objective.corners(problem) > 0
+    sharpness = jnp.take(jnp.array(_SHARPNESS), number, mode="clip")
+    smoothing = Smoothing(sharpness, old.state.multipliers)
+
+    def beams_at(point: LaneBeams) -> LaneBeams:
+        return budgets.from_spheres(layout, point, problem.budget)
+
+    def evaluate(point: LaneBeams, best: _Evaluation) -> tuple[Array, LaneBeams, _Evaluation]:
+        def loss(both: tuple[LaneBeams, Array], guess: Array) -> tuple[Array, Value]:
+            return objective.evaluate(problem, beams_at(both[0]), method, guess, smoothing, both[1])
+
+        both = (point, jnp.zeros_like(best.sensitivities))
+        found, slopes, value = with_gradient(loss)(both, best.value.per_stream)
+        return found, slopes[0], _Evaluation(value, slopes[1])
+
+    preconditioner = Preconditioner.of(
+        problem.channel,
+        objective.with_powers(beams_at(descent.point), descent.aux.value.per_stream),
+        descent.aux.sensitivities,
+        problem.budget,
+        sharpness * has_corners,
+    )
+
+    def is_stationary(descent: Descent, tolerance: Array) -> Array:
+        return preconditioner.predicted_gain(descent.point, descent.gradient) <= tolerance
+
+    # The preconditioner leaves out how transmit and receive beams interact. Without receive beams
+    # it is accurate enough to say when to stop. With them, a round must also gain next to nothing.
+    is_accurate = max(layout.rx_antennas) == 1 and not has_corners
+    # Most draws are done after two short rounds.
+    steps = _memory(problem, settings) * jnp.where((number <= 2) & (not has_corners), 1, 2)
+    tolerance, before = problem.tolerance, descent.loss
+    descent = descend(
+        evaluate,
+        descent.restart() if has_corners else descent.restart()._replace(loss=before),
+        _optimizer(problem, settings),
+        jnp.where(number > 0, steps, 1),
+        precondition=preconditioner.apply,
+        is_done=(lambda new: is_stationary(new, tolerance / 10)) if is_accurate else None,
+    )
+
+    beams, (reached, per_stream) = beams_at(descent.point), descent.aux.value
+    if (tidied := objective.tidied(problem, beams)) is not None:
+        beams, (reached, per_stream) = tidied, objective.value(problem, tidied, method, per_stream)
+    kept = (old.score, old.state.beams, old.state.per_stream)
+    score, beams, per_stream = select(reached > old.score, (reached, beams, per_stream), kept)
+
+    allowed = jnp.maximum(tolerance, _OPTIMALITY[score.dtype.name])
+    predicted = preconditioner.predicted_gain(descent.point, descent.gradient)
+    multipliers, is_optimal = old.state.multipliers, predicted <= allowed
+    # The conditions speak of the last point, so the beams that are kept must be about as good.
+    is_optimal &= objective.gain(reached, score) <= allowed
+    has_ended = objective.gain(old.score, score) <= tolerance
+    if has_corners:
+        updated, gap = objective.next_multipliers(problem, descent.aux.value.per_stream, smoothing)
+        multipliers = jnp.where(number > 0, updated, multipliers)
+        is_optimal &= gap <= allowed
+        has_ended = predicted <= tolerance
+    elif is_accurate:
+        has_ended |= predicted <= tolerance / 10
+    is_stuck = ~(descent.step_size > 4.0**-7) & ~(objective.gain(old.score, score) > 0)
+    stopped = (is_optimal & has_ended) | is_stuck | objective.is_hopeless(before, descent.loss)
+    state = _Climb(descent, multipliers, is_optimal, beams, per_stream)
+    return Entrants(score, stopped & (number > 0), state)

@@ -1,41 +1,68 @@
-"""Where the joint ascent starts: the two max-SINR designs, and random beams given their nulls."""
+"""Where the joint ascent starts, and whether more than one start is worth its cost."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxoutage._design import budgets
-from jaxoutage._design.baselines import max_sinr, precoders
+from jaxoutage._design import budgets, filters
+from jaxoutage._design.baselines import duality, max_sinr, precoders
+from jaxoutage._design.baselines.random_beams import random_beams
+from jaxoutage._design.objectives.base import Objective
+from jaxoutage._design.problem import Problem
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._model.layout import Layout
-from jaxoutage._optimize.spheres import normalize
 
-# Three max-SINR iterations give a random start its nulls. More draw the starts together.
+# Three max-SINR iterations give a random start its nulls. More would make the starts alike.
 _WARM_UP = 3
-# The amplitude of a stream that is turned down, so that the others take no care of it at first.
+# The amplitude of a stream that is turned down, so that the others ignore it at first.
 _FAINT = 0.1
 _PATTERNS = 6
-# Side, user, stream, antenna and lane, packed into the 32 bits that a key can fold in.
-_INDEX_STRIDES = 2 ** np.array([31, 25, 20, 12, 0], np.int64)
+_DUALITY_ITERATIONS = 20
+_MANY_ANTENNAS = 32
+
+
+def has_room(layout: Layout) -> bool:
+    """Whether every transmitter has many antennas, and far more of them than streams to send."""
+    sending = [
+        (n, sent) for n, sent in zip(layout.tx_antennas, layout.streams_sent, strict=True) if sent
+    ]
+    return all(n >= max(_MANY_ANTENNAS, 1.5 * sent, sum(layout.streams) / 4) for n, sent in sending)
+
+
+def needs_race(channel: LaneChannel) -> Array | None:
+    """The draws [B] that need more than the structured starts. None is all of them.
+
+    A large cell with good estimates has, in effect, one optimum. Small or overloaded cells have
+    several, and so has a cell in which some user's link is mostly unknown.
+    """
+    layout = channel.layout
+    if not has_room(layout):
+        return None
+    return (
+        layout.serving_links(precoders.mean_error_gain(channel)) > filters.serving_gain(channel)
+    ).any(0)
 
 
 def make(
-    channel: LaneChannel, budget: Array | None, key: Array, noises: list[float]
+    problem: Problem, objective: Objective, key: Array, count: int, races: Array | None
 ) -> list[LaneBeams]:
-    """Max-SINR, robust max-SINR and random starts, all at the full budget.
+    """Max-SINR beams, robust max-SINR beams and `count` random starts, all at the full budget.
 
-    There is one for each of `noises`, the factor on the noise that it is made for.
+    If there are SINR targets, the duality beams take the place of the robust ones. The random
+    starts are placeholders if no draw is in `races`.
     """
-    channel, layout, count = precoders.with_stand_ins(channel), channel.layout, len(noises) - 2
+    budget, layout = problem.budget, problem.channel.layout
+    known = problem._replace(channel=precoders.with_stand_ins(problem.channel))
+    channel = objective.start_channel(known)
     if budget is not None:
         channel = budgets.split_equally(channel, budget)[0]
-    top, drawn = precoders.svd(channel), random_beams(layout, key, 2 + count)
+    top = precoders.svd(channel)
 
-    def iterate(job: tuple[Array, LaneBeams, Array, Array]) -> LaneBeams:
-        number, drawn, amplitudes, noise = job
+    def iterate(number: Array, amplitudes: Array, noise: Array) -> LaneBeams:
         # Every draw gets the same random starts, so none depends on its place in the batch.
-        start = jax.tree.map(lambda a, b: jnp.where(number < 2, a, b[..., None]), top, drawn)
+        drawn = random_beams(layout, key, number)
+        start = jax.tree.map(lambda a, b: jnp.where(number < 2, a, b), top, drawn)
         believed = channel._replace(error=channel.error * (number > 0), noise=channel.noise * noise)
         iterations = jnp.where(number < 2, max_sinr.ITERATIONS, _WARM_UP)
         beams = max_sinr.iterate(believed, start, iterations, amplitudes).beams
@@ -44,29 +71,28 @@ def make(
         beams = budgets.within_budget(layout, beams, budget, fill=True)
         return beams._replace(tx=beams.tx * amplitudes)
 
-    # One after another, so that a single compiled loop serves them all.
-    drawn = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), drawn)
-    jobs = (np.arange(2 + count), drawn, _amplitudes(layout, count), jnp.array(noises, float))
-    made = lax.map(iterate, jobs)
-    return [LaneBeams(tx, rx) for tx, rx in zip(*made, strict=True)]
+    def if_needed(job: tuple[Array, ...]) -> LaneBeams:
+        if races is None:
+            return iterate(*job)
+        return lax.cond((job[0] < 2) | races.any(), iterate, lambda *_: top, *job)
 
-
-def random_beams(layout: Layout, key: Array, count: int) -> LaneBeams:
-    """`count` lanes of unit beams. An entry depends on its indices, not on any padding."""
-    tx, rx = layout.entries
-    indices = np.indices((2, *tx.shape[:2], max(tx.shape[2], rx.shape[2]), count))
-    labels = np.tensordot(_INDEX_STRIDES, indices, 1).astype(np.uint32)
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, labels.ravel())
-    draws = jax.vmap(lambda key: jax.random.normal(key, (2,)))(keys).reshape(*labels.shape, 2)
-    send, receive = lax.complex(draws[..., 0], draws[..., 1])
-    beams = LaneBeams(send[:, :, : tx.shape[2]], receive[:, :, : rx.shape[2]])
-    return normalize(beams.masked(layout))
+    # They are made one after another, so that one compiled loop serves them all.
+    numbers = np.arange(2 + count, dtype=np.uint32)
+    noises = jnp.array([objective.start_noise(number) for number in range(2 + count)], float)
+    made = lax.map(if_needed, (numbers, _amplitudes(layout, count), noises))
+    starts = [LaneBeams(tx, rx) for tx, rx in zip(*made, strict=True)]
+    targets = objective.sinr_targets(problem)
+    if targets is not None:
+        starts[1] = duality.iterate(
+            known.channel, starts[1], targets, _DUALITY_ITERATIONS, 0.1
+        ).beams
+    return starts
 
 
 def _amplitudes(layout: Layout, count: int) -> Array:
     """[2 + count, K, d, 1, 1]. Every other random start turns some streams down, in rotation.
 
-    The best beams often all but give up on a stream, and ascent from equal powers seldom does.
+    The best beams often nearly give up on a stream, which an ascent from equal powers seldom does.
     """
     place = np.cumsum(layout.live).reshape(layout.live.shape) - 1
     period = min(sum(layout.streams), _PATTERNS)

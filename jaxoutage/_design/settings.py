@@ -1,0 +1,25 @@
+"""The choices that pick a design's program, and the signature that every search has."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+from jax import Array
+
+from jaxoutage._design.objectives.base import Objective
+from jaxoutage._design.problem import Problem, Solution
+from jaxoutage._optimize.descent import Optimizer
+from jaxoutage.quadform._core import Method
+
+
+class Settings(NamedTuple):
+    """They are static under `jit`."""
+
+    objective: Objective
+    rounds: int
+    starts: int | None = None  # None lets the problem decide
+    method: Method = Method()
+    optimizer: Optimizer | None = None
+
+
+# From a problem, starting beams or None, a random key and the settings.
+Search: TypeAlias = Callable[[Problem, Any, Array, Settings], Solution]
