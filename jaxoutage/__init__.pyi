@@ -20,6 +20,8 @@ from jaxoutage._laws.gaussian import Gaussian
 from jaxoutage._model.beams import Beams
 from jaxoutage._model.channel import Channel
 from jaxoutage._model.draws import random_channel
+from jaxoutage._model.pilots import estimated_channel
+from jaxoutage._model.scattering import local_scattering
 from jaxoutage._optimize.spheres import smooth_max
 from jaxoutage._outage.asymptotics import Decay, outage_decay
 from jaxoutage._outage.functions import (
@@ -49,11 +51,13 @@ __all__ = [
     "configure",
     "design_beams",
     "duality_beams",
+    "estimated_channel",
     "interference_alignment",
     "leakage",
     "load_beams",
     "load_channel",
     "load_sweep",
+    "local_scattering",
     "log_outage_probability",
     "max_sinr",
     "maximum_ratio",

@@ -36,7 +36,7 @@ _TITLE_WIDTH = 48
 _WORST_OUTAGE = "Worst outage probability"
 _POWER = "Total transmit power"
 _SIGNAL_NOTES = {"estimated": "", "true": "true signal"}
-_LOGARITHMIC = ("k_factor", "eps", "noise_var", "error_var")
+_LOGARITHMIC = ("k_factor", "eps", "noise_var", "error_var", "pilot_snr")
 
 
 def rate(

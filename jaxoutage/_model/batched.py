@@ -1,4 +1,4 @@
-"""The pytree behaviour shared by channels, beams and designs."""
+"""What channels, beams and designs have in common: they are pytrees with leading batch axes."""
 
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
+from jaxoutage._model import repeated
 from jaxoutage._numerics import host
 from jaxoutage._numerics.checks import Shape, is_traced
 
@@ -13,8 +14,9 @@ from jaxoutage._numerics.checks import Shape, is_traced
 class Batched:
     """An immutable pytree whose leaves all start with the same batch axes.
 
-    JAX rebuilds pytrees around gradients, axis numbers and placeholders, none of which would pass
-    a constructor's checks, so rebuilding goes through `_unchecked`.
+    A subclass names its array fields in `_arrays`, and its static ones in `_static`. JAX often
+    rebuilds a pytree with other leaves, such as gradients or the axis numbers of `vmap`. Those
+    would not pass the constructor's checks, so JAX rebuilds through `_unchecked` instead.
     """
 
     _arrays: ClassVar[tuple[str, ...]]
@@ -45,18 +47,22 @@ class Batched:
         raise NotImplementedError
 
     def __getitem__(self, index: Any) -> Self:
-        """Select draws: the index applies to the batch axes alone."""
+        """Select draws. The index applies to the batch axes alone."""
         index = index if isinstance(index, tuple) else (index,)
         index = tuple(np.asarray(part) if isinstance(part, list) else part for part in index)
         batch = self.batch_shape
         if not is_traced(index):
-            # JAX would clamp an index that is out of range and return the wrong draw.
+            # NumPy raises for an index that is out of range, where JAX would return another draw.
             np.broadcast_to(False, batch)[index]
         if not any(part is Ellipsis for part in index):
             index += (Ellipsis,)
-        return jax.tree.map(
-            lambda x: host.select(x, index + (slice(None),) * (x.ndim - len(batch))), self
-        )
+
+        def select(leaf: Any) -> Any:
+            if isinstance(leaf, repeated.Repeated):
+                return repeated.select(leaf, index, batch)
+            return host.select(leaf, index + (slice(None),) * (leaf.ndim - len(batch)))
+
+        return jax.tree.map(select, self)
 
     def __iter__(self) -> Iterator[Self]:
         return (self[i] for i in range(len(self)))
@@ -67,7 +73,7 @@ class Batched:
         return self.batch_shape[0]
 
     def __bool__(self) -> bool:
-        return True
+        return True  # otherwise Python would ask `__len__`, which a single draw refuses
 
     def _describe(self) -> str:
         raise NotImplementedError
@@ -76,6 +82,6 @@ class Batched:
         try:
             batch = f", batch={self.batch_shape}" if self.batch_shape else ""
             return f"{type(self).__name__}({self._describe()}{batch})"
-        except (AttributeError, IndexError, TypeError, ValueError):  # the leaves are not our arrays
+        except (AttributeError, IndexError, TypeError, ValueError):  # the leaves are not arrays
             fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in self._arrays)
             return f"{type(self).__name__}({fields})"

@@ -1,4 +1,4 @@
-"""Transmit and receive beams."""
+"""Transmit and receive beams, and the checks that they fit a channel."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,12 +19,12 @@ from jaxoutage._numerics import checks, host
 class Beams(Batched):
     """One transmit and one receive beam for each stream, as columns.
 
-    A transmit column's squared norm is that stream's power, so a zero column is a stream switched
-    off. A receive column's scale does not matter. `tx[..., k, :, :]` is sent to user k by the
-    transmitter that serves it.
+    The squared norm of a transmit column is that stream's power, so a column of zeros switches the
+    stream off. The scale of a receive column does not matter. The beams `tx[..., k, :, :]` carry
+    user k's streams, and are sent by the transmitter that serves user k.
 
     Args:
-        tx: [..., K, Nt, d], or a list of K matrices of unequal size, which is padded with zeros.
+        tx: [..., K, Nt, d], or a list of K matrices of unequal size, which are padded with zeros.
         rx: [..., K, Nr, d], or such a list.
     """
 
@@ -73,7 +73,11 @@ def require_match(channel: Channel, beams: Any, name: str = "beams") -> checks.S
 
 
 def stream_counts(channel: Channel, streams: Any, each: bool = True) -> padding.Counts:
-    """Each user's number of streams, checked against its own antennas or else the largest's."""
+    """Each user's number of streams, which may not exceed min(Nr, Nt) on its serving link.
+
+    Without `each`, the limit is the largest of any user's. That suits padded beams, in which every
+    user has as many columns as the largest.
+    """
     counts = padding.per_user("streams", streams, channel.users)
     limits = list(map(min, channel.rx_antennas, serving_antennas(channel)))
     for user, (count, limit) in enumerate(zip(counts, limits, strict=True)):
@@ -91,7 +95,7 @@ def serving_antennas(channel: Channel) -> padding.Counts:
 
 
 def screen_beams(channel: Channel, beams: Beams) -> tuple[Beams, Array]:
-    """The beams with padded antennas and invalid draws zeroed, and the mask of valid draws."""
+    """The beams with zeros at padded antennas and in invalid draws, and the mask of valid draws."""
     valid = jnp.isfinite(beams.tx).all((-3, -2, -1)) & jnp.isfinite(beams.rx).all((-3, -2, -1))
     keep = valid[..., None, None, None]
     tx_present = padding.mask(channel.tx_antennas)[list(channel.serving)]
@@ -101,10 +105,8 @@ def screen_beams(channel: Channel, beams: Beams) -> tuple[Beams, Array]:
 
 
 def _checked_columns(name: str, value: Any, antennas: str) -> Any:
-    if (
-        isinstance(value, list | tuple)
-        and len({checks.as_complex(name, m).shape for m in value}) > 1
-    ):
+    matrices = value if isinstance(value, list | tuple) else ()
+    if len({checks.as_complex(name, matrix).shape for matrix in matrices}) > 1:
         value = padding.pad_users(name, value)
     columns = checks.as_complex(name, value)
     if columns.ndim < 3 or 0 in columns.shape[-3:]:

@@ -1,4 +1,4 @@
-"""K users, L transmitters, and what is known of the links between them."""
+"""The `Channel`: K users, L transmitters, and what is known of the links between them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxoutage._model import fields, padding
+from jaxoutage._model import fields, padding, repeated
 from jaxoutage._model.batched import Batched
 from jaxoutage._numerics import checks, host
 from jaxoutage._numerics.hermitian import is_semidefinite
@@ -21,26 +21,28 @@ SIGNALS = ("estimated", "true")
 class Channel(Batched):
     """The MIMO links from L transmitters to K users, known up to Gaussian errors.
 
-    User k hears transmitter l's beam v as `(estimate[k, l] + E) @ v`, with
-    E = rx_corr^½ W tx_corr^½ and independent CN(0, `error_var[k, l]`) entries in W. By default
-    transmitter k serves user k, which is the interference channel. See also `Channel.downlink`.
+    User k hears transmitter l's beam v as `(estimate[k, l] + E) @ v`. The error is
+    E = rx_corr^½ W tx_corr^½, where W has independent CN(0, `error_var[k, l]`) entries. By default
+    transmitter k serves user k, which is the interference channel. For one base station, see
+    `Channel.downlink`.
 
     Args:
-        estimate: [..., K, L, Nr, Nt] amplitudes, receiver first. For users of unequal size, a
-            K × L nested list of matrices (see `from_blocks`).
-        noise_var: noise power at each receive antenna; broadcasts to [..., K].
-        error_var: one value, or [..., K, L] with either axis full or 1. 0 is a known link.
-        tx_corr: [Nt, Nt], or per link [..., K, L, Nt, Nt]. None is the identity.
-        rx_corr: [Nr, Nr], or per link [..., K, L, Nr, Nr]. None is the identity.
-        rx_antennas: each receiver's number of antennas, if `estimate` is padded.
-        tx_antennas: each transmitter's, likewise.
+        estimate: [..., K, L, Nr, Nt], complex amplitudes, with the receiver's axis first. For users
+            of unequal size, give a K × L nested list of matrices, as for `from_blocks`.
+        noise_var: the noise power at each receive antenna; broadcasts to [..., K].
+        error_var: one value, or [..., K, L], where K or L may be 1. At 0 a link is known exactly.
+        tx_corr: [Nt, Nt], or one for each link, [..., K, L, Nt, Nt]. None is the identity.
+        rx_corr: [Nr, Nr], or one for each link, [..., K, L, Nr, Nr]. None is the identity.
+        rx_antennas: each receiver's number of antennas, if `estimate` is padded with zeros.
+        tx_antennas: each transmitter's number of antennas, if `estimate` is padded with zeros.
         serving: each user's transmitter, counted from 0. None is `range(K)`, and needs L = K.
-        signal: what a receiver decodes. With "estimated" it is the stream through the estimate
-            alone, and its passage through the error is interference. With "true" it is the stream
-            through the true channel, as for a receiver that knows its own link.
+        signal: what counts as a stream's signal. With "estimated", it is the part that arrives
+            through the estimate, and the part that arrives through the error is interference. With
+            "true", it is all that arrives, as for a receiver that knows its own link.
 
-    Every array is stored with the full batch shape, so `jax.vmap` and `channel[i]` always work.
-    A correlation shared by all links is stored as [..., 1, 1, N, N].
+    Every array has the full batch shape, so `jax.vmap` and `channel[i]` always work. A correlation
+    that all links share has the shape [..., 1, 1, N, N]. If draws share a correlation whose copies
+    would take more than 32 MiB, it is a read-only NumPy view of a single copy.
     """
 
     estimate: Array
@@ -101,7 +103,7 @@ class Channel(Batched):
             host.broadcast(links, batch + links.shape[-4:]),
             host.broadcast(noise, (*batch, users)),
             host.broadcast(error, (*batch, users, transmitters)),
-            *(None if c is None else host.broadcast(c, batch + c.shape[-4:]) for c in (tx, rx)),
+            *(None if c is None else repeated.repeat(c, batch + c.shape[-4:]) for c in (tx, rx)),
             rx_counts,
             tx_counts,
             served_by,
@@ -124,7 +126,7 @@ class Channel(Batched):
         hᴴw, with error covariance C, has `estimate = h.conj()` and `error_var * tx_corr = C`.
 
         Args:
-            estimate: [..., K, Nt] amplitudes. Zeros leave only the correlations known.
+            estimate: [..., K, Nt], complex amplitudes. With zeros, only the correlations are known.
             noise_var: each user's noise power; broadcasts to [..., K].
             error_var: the error power on each antenna of a user's link; broadcasts to [..., K].
             tx_corr: [Nt, Nt], or one for each user, [..., K, Nt, Nt]. None is the identity.
@@ -149,9 +151,9 @@ class Channel(Batched):
         """A channel whose users and transmitters each have their own numbers of antennas.
 
         `estimate[k][l]` is the matrix [..., Nr_k, Nt_l] from transmitter l to user k. A
-        correlation is a list of matrices, one for each transmitter (`tx_corr`) or user
-        (`rx_corr`), or a K × L nested list with one for each link; None in it is the identity.
-        Arrays are padded to the largest. A padded antenna changes no result.
+        correlation is a list with one matrix for each transmitter (`tx_corr`) or each user
+        (`rx_corr`), or a K × L nested list with one for each link. None in such a list is the
+        identity. All matrices are padded with zeros to the largest size, which changes no result.
         """
         links, rx_counts, tx_counts = padding.pad_links(estimate)
         return cls(
@@ -203,9 +205,10 @@ def require_channel(channel: Any) -> None:
 
 
 def screen_channel(channel: Channel) -> tuple[Channel, Array]:
-    """The channel with its invalid draws zeroed, and the mask [...] of the valid ones.
+    """The channel with zeros in its invalid draws, and the mask [...] of the valid ones.
 
-    Masking the input, not only the result, keeps NaN out of gradients that draws share.
+    Traced values cannot raise an error, so an invalid draw gets NaN as its result. Its inputs are
+    zeroed first, since a NaN among them would spread to any gradient that the draws share.
     """
     valid = (
         jnp.isfinite(channel.estimate).all((-4, -3, -2, -1))

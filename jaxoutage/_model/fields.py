@@ -1,9 +1,10 @@
-"""Checks of what a `Channel` is built from."""
+"""The checks of a `Channel`'s arguments. Each returns its argument as an array."""
 
 from typing import Any
 
 import numpy as np
 
+from jaxoutage._model import repeated
 from jaxoutage._model.padding import Counts
 from jaxoutage._numerics import checks, host
 from jaxoutage._numerics.hermitian import require_semidefinite
@@ -12,6 +13,7 @@ LINK_AXES = ("receiver", "transmitter")
 
 
 def checked_estimate(estimate: Any, pairs: bool) -> Any:
+    """[..., K, L, Nr, Nt]. With `pairs`, transmitter k serves user k, so L must equal K."""
     links = checks.as_complex("estimate", estimate)
     if links.ndim < 4 or 0 in links.shape[-4:]:
         raise ValueError(
@@ -63,9 +65,10 @@ def checked_error(error_var: Any, links: tuple[int, int]) -> Any:
 
 
 def checked_correlation(name: str, value: Any, links: tuple[int, int], antennas: int) -> Any:
+    """None, or [..., K or 1, L or 1, N, N]. A matrix that a view repeats is checked only once."""
     if value is None:
         return None
-    matrix = checks.as_complex(name, value)
+    matrix = repeated.as_complex(name, value)
     if matrix.shape[-2:] != (antennas, antennas):
         raise ValueError(
             f"{name} has shape {matrix.shape}, but must end in ({antennas}, {antennas}) to match "
@@ -81,12 +84,12 @@ def checked_correlation(name: str, value: Any, links: tuple[int, int], antennas:
         raise ValueError(
             f"{name} has shape {matrix.shape}, but its link axes must be {links}, each full or 1."
         )
-    require_semidefinite(name, matrix)
+    require_semidefinite(name, repeated.distinct(matrix))
     return _add_axes(matrix, (0, 1)) if matrix.ndim == 2 else matrix
 
 
 def as_one_cell(estimate: Any, error_var: Any, tx_corr: Any) -> tuple[Any, Any, Any]:
-    """A downlink's per-user arguments, with the axes of one transmitter and one antenna added."""
+    """Add the axes of one transmitter and one receive antenna to a downlink's arguments."""
     rows = checks.as_complex("estimate", estimate)
     if rows.ndim < 2 or 0 in rows.shape[-2:]:
         raise ValueError(
@@ -96,7 +99,7 @@ def as_one_cell(estimate: Any, error_var: Any, tx_corr: Any) -> tuple[Any, Any, 
     users = rows.shape[-2]
     error = checks.as_real("error_var", error_var)
     require_last_axis("error_var", error, users, "user")
-    matrix = None if tx_corr is None else checks.as_complex("tx_corr", tx_corr)
+    matrix = None if tx_corr is None else repeated.as_complex("tx_corr", tx_corr)
     if matrix is not None and matrix.ndim > 2:
         if matrix.shape[-3] not in (1, users):
             raise ValueError(

@@ -1,4 +1,4 @@
-"""Users of unequal size, held in arrays padded to the largest."""
+"""Users with unequal numbers of antennas or streams, held in arrays that are padded with zeros."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxoutage._numerics import checks
 
+# One whole number for each user, or for each transmitter.
 Counts = tuple[int, ...]
 
 
@@ -21,7 +22,7 @@ def per_user(name: str, value: Any, users: int, minimum: int = 1, who: str = "us
 
 
 def antenna_counts(name: str, value: Any, users: int, size: int, who: str = "user") -> Counts:
-    """Each user's or transmitter's antennas, for arrays with `size` of them."""
+    """Each user's or transmitter's number of antennas, in arrays that are padded to `size`."""
     counts = per_user(name, size if value is None else value, users, who=who)
     if max(counts) != size:
         raise ValueError(
@@ -31,7 +32,7 @@ def antenna_counts(name: str, value: Any, users: int, size: int, who: str = "use
 
 
 def mask(counts: Counts) -> np.ndarray:
-    """[K, max(counts)]: true for each user's own antennas or streams."""
+    """[K, max(counts)]: true for the antennas or streams that exist, and false for the padding."""
     return np.arange(max(counts)) < np.array(counts)[:, None]
 
 
@@ -48,7 +49,7 @@ def is_ragged(value: Any) -> bool:
 
 
 def pad_links(blocks: Any) -> tuple[Any, Counts, Counts]:
-    """A K × L nested list of matrices as one array, with the receive and transmit counts."""
+    """A K × L nested list of matrices as one array, and the numbers of antennas on each side."""
     if not _is_table(blocks):
         raise ValueError(
             "estimate must be K lists of K matrices, or of L with serving: "
@@ -71,16 +72,16 @@ def pad_links(blocks: Any) -> tuple[Any, Counts, Counts]:
     return _stack("estimate", rows), rx_counts, tx_counts
 
 
-def pad_correlation(
-    name: str, value: Any, counts: Counts, link_axis: int, others: int | None = None
-) -> Any:
-    """Per-user or per-link matrices as one array.
+def pad_correlation(name: str, value: Any, counts: Counts, link_axis: int, others: int) -> Any:
+    """A list of correlations, or a K × L nested list of them, as one padded array.
 
-    `link_axis` is the one that sets their size, and the other has length `others`.
+    Args:
+        counts: the numbers of antennas on the side that the correlations describe.
+        link_axis: 0 if that side is the receivers', and 1 if it is the transmitters'.
+        others: how many transmitters or receivers there are on the other side.
     """
     if not isinstance(value, list | tuple):
         return value
-    others = len(counts) if others is None else others
     links = (others, len(counts)) if link_axis == 1 else (len(counts), others)
     per_link = _is_table(value) and all(e is None or np.ndim(e) >= 2 for r in value for e in r)
     if per_link and (len(value), len(value[0])) != links:
@@ -134,6 +135,7 @@ def _as_matrix(name: str, value: Any) -> Any:
 
 
 def _stack(name: str, rows: list[list[Any]]) -> Any:
+    """Pad a table of matrices to one size and batch shape, and stack them along axes −4 and −3."""
     xp: Any = jnp if checks.is_traced(rows) else np
     shapes = {f"{name}[{k}][{i}]": b.shape for k, r in enumerate(rows) for i, b in enumerate(r)}
     batch = checks.common_batch(**{key: shape[:-2] for key, shape in shapes.items()})

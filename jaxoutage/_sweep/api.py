@@ -46,6 +46,8 @@ def sweep(
     k_factor: Values | None = None,
     error_var: Values | None = None,
     correlation: Values | None = None,
+    pilot_snr: Values | None = None,
+    ageing: Values | None = None,
     algorithms: Algorithms = "joint",
     signal: str | None = None,
     users: int | None = None,
@@ -54,6 +56,8 @@ def sweep(
     serving: Sequence[int] | None = None,
     path_loss_db: Values | None = None,
     normalize: bool = True,
+    R: ArrayLike | None = None,
+    pilots: Sequence[int] | None = None,
     draws: int | None = None,
     seed: int = 0,
     streams: int | Sequence[int] = 1,
@@ -78,13 +82,13 @@ def sweep(
     only on the seed and the draw's index: `draws`, `chunk` and `devices` change at most its
     rounding. Sweeps need the `full` extra.
 
-    The arguments from `eps` to `correlation` are the settings of the grid. Each is one number or a
+    The arguments from `eps` to `ageing` are the settings of the grid. Each is one number or a
     list, and becomes a dimension of the result. One that is left out stays as `channel` has it.
 
     Args:
-        channel: your own draws, whose batch axes are flattened in C order. Without it, the draws
-            are those of `random_channel(jax.random.key(seed), ...)`. You must then give the sizes,
-            `draws`, a setting for the noise and a setting for the errors.
+        channel: your own draws, whose batch axes are flattened in C order. Without it or `R`, the
+            draws are those of `random_channel(jax.random.key(seed), ...)`. You must then give the
+            sizes, `draws`, a setting for the noise and a setting for the errors.
         eps: the outage target. One for each user is [K, 1], and a list of those is [n, K, 1].
         target_rate: each stream's rate in bit/s/Hz, shaped like `eps`. "joint" is then
             `minimize_power`. The other algorithms choose only the beams' directions, and
@@ -95,17 +99,22 @@ def sweep(
         error_var: the error variance of every link, in place of `k_factor`.
         correlation: a real ρ in [−1, 1]. Entry (p, q) of both error correlations becomes
             ρ^|p − q|, and each link keeps its error power.
+        pilot_snr, ageing: as in `estimated_channel`, for draws from `R`. One value for each user
+            is shaped as for `eps`.
         algorithms: names that `design_beams` takes, or your own functions. Give one, a list, or a
             dict by label. A function `f(channel, eps)` gets a channel with one batch axis, and
             `eps` as [K, d]. It returns `Beams` or a `Design`, whose beams are scored exactly. It
             also gets each of `rate`, `streams`, `power_control`, `power`, `weights` and `key` that
             its signature names and has not bound. If it takes `rate`, it chooses its own powers.
             It may use any Python code, also code that JAX cannot trace.
-        signal: "estimated" or "true". The default is the channel's, and "estimated" for random
-            draws.
+        signal: "estimated" or "true". The default is the channel's. It is "estimated" for random
+            draws, and "true" for draws from `R`.
         users, rx_antennas, tx_antennas, serving, path_loss_db, normalize: these describe random
             draws, as in `random_channel`.
-        draws: the number of random draws, or how many of `channel`'s to use, from the first.
+        R, pilots: with correlations `R` [..., K, L, N, N], the draws are those of
+            `estimated_channel(jax.random.key(seed), R, ...)`, which also takes `serving`. You must
+            then give `pilot_snr` and `noise_var`. Batch axes of `R` are draws, in C order.
+        draws: the number of new draws, or how many of `channel`'s or `R`'s to use, from the first.
         seed: of the random draws and of the algorithms' random starts, in [0, 2³²).
         streams, method, terms, power_control, objective, weights, starts, rounds: as in
             `design_beams`. Each goes to those of `algorithms` that take it.
@@ -143,11 +152,12 @@ def sweep(
         seed, least_power = sources.checked_seed(seed), target_rate is not None
         links: Any = {"users": users, "rx_antennas": rx_antennas, "tx_antennas": tx_antennas}
         links |= {"serving": serving, "path_loss_db": path_loss_db, "normalize": normalize}
-        source = sources.checked_source(channel, seed, draws, signal, **links)
+        source = sources.checked_source(channel, seed, draws, signal, R=R, pilots=pilots, **links)
         counts = stream_counts(source.shapes, streams)
         options = Options(counts, method, terms, power_control, objective, starts, rounds).checked()
         settings = {"eps": eps, "target_rate": target_rate, "snr_db": snr_db, "k_factor": k_factor}
         settings |= {"noise_var": noise_var, "error_var": error_var, "correlation": correlation}
+        settings |= {"pilot_snr": pilot_snr, "ageing": ageing}
         source.require(grid := checked_grid(settings, options.shape))
         competitors = checked_competitors(algorithms, least_power)
         require_all_used(competitors, options, least_power, weights, power)

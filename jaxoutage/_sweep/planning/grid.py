@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxoutage._model import pilots
 from jaxoutage._model.pipeline import ARGUMENTS
 from jaxoutage._numerics import checks
 
@@ -16,6 +17,7 @@ _RULES = {
     "k_factor": (lambda x: x > 0, "positive (a ratio, not in dB)"),
     "error_var": _NOT_NEGATIVE,
     "correlation": (lambda x: abs(x) <= 1, "between -1 and 1"),
+    **pilots.RULES,
     "eps": ARGUMENTS["eps"][:2],
 }
 
@@ -23,6 +25,8 @@ _RULES = {
 SETTINGS = tuple(_RULES)
 # The beams must meet these two, which may differ between streams. The others describe the channel.
 TARGETS = ("target_rate", "eps")
+# These describe how the channel is estimated from pilots, and may differ between users.
+PILOT_SETTINGS = tuple(pilots.RULES)
 # Each variance can be given directly, or by this setting, which is relative to the estimate.
 RELATIVE = {"noise_var": "snr_db", "error_var": "k_factor"}
 
@@ -80,7 +84,7 @@ def _spell(values: np.ndarray) -> str:
 
 def _checked_values(name: str, given: Any, streams: tuple[int, int]) -> np.ndarray:
     require_valid(name, given)
-    values, may_differ = np.array(given, float, ndmin=1), name in TARGETS
+    values, may_differ = np.array(given, float, ndmin=1), name in TARGETS + PILOT_SETTINGS
     if not values.size or values.ndim > (3 if may_differ else 1):
         raise ValueError(
             f"{name} has shape {values.shape}, but must be one number or a list of them."

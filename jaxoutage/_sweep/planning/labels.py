@@ -14,6 +14,8 @@ _NAMES = {
     "k_factor": ("K factor", "ratio", "K factor {}"),
     "error_var": ("Error variance", "", "error variance {}"),
     "correlation": ("Antenna correlation ρ", "", "ρ = {}"),
+    "pilot_snr": ("Pilot SNR", "ratio", "pilot SNR {}"),
+    "ageing": ("Ageing correlation", "", "ageing {}"),
     "eps": ("Outage target ε", "", "ε = {}"),
     "rate": ("ε-outage rate", "bit/s/Hz"),
     "sum_rate": ("Sum ε-outage rate", "bit/s/Hz"),

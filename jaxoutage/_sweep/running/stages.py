@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxoutage._model.channel import Channel
 from jaxoutage._numerics import checks, dispatch
-from jaxoutage._sweep.planning.grid import TARGETS
+from jaxoutage._sweep.planning.grid import PILOT_SETTINGS, TARGETS
 from jaxoutage._sweep.planning.options import Options
 from jaxoutage._sweep.planning.plan import Chunk, Plan, Task
 from jaxoutage._sweep.planning.sources import RandomDraws
@@ -32,7 +32,8 @@ class Channels:
     @dispatch.own_settings()
     def at(self, task: Task, draws: Sequence[int], size: int) -> Channel:
         """These draws, with the last repeated up to `size` so that no other size is compiled."""
-        return self._at_point(self._take(draws, size), _channel_settings(task))
+        pilots = {n: tuple(np.ravel(x)) for n, x in task.point.items() if n in PILOT_SETTINGS}
+        return self._at_point(self._take(draws, size, **pilots), _channel_settings(task))
 
     @dispatch.own_settings()
     def shapes(self, task: Task, size: int) -> Channel:
@@ -40,9 +41,9 @@ class Channels:
         drawn = jax.tree.map(lambda x: x.update(shape=(size, *x.shape)), self.plan.source.shapes)
         return self._at_point.eval_shape(drawn, _channel_settings(task))
 
-    def _taken(self, draws: Sequence[int], size: int) -> Channel:
+    def _taken(self, draws: Sequence[int], size: int, **pilots: Any) -> Channel:
         indices = np.pad(np.array(draws, np.int32), (0, size - len(draws)), "edge")
-        return self.cluster.shard(self.plan.source.take(indices))
+        return self.cluster.shard(self.plan.source.take(indices, **pilots))
 
 
 class Stage:
@@ -136,4 +137,6 @@ class Stage:
 
 
 def _channel_settings(task: Task) -> dict[str, Any]:
-    return {name: checks.as_real(name, x) for name, x in task.point.items() if name not in TARGETS}
+    """The settings that `program.at_point` applies to the draws."""
+    names = task.point.keys() - {*TARGETS, *PILOT_SETTINGS}
+    return {name: checks.as_real(name, task.point[name]) for name in names}
