@@ -1,4 +1,7 @@
-"""python -m experiments.compare prints every algorithm's mean sum rate on the same draws."""
+"""Print a table of every algorithm's mean sum rate, with its standard error, on the same draws.
+
+Run it as `python -m experiments.compare`.
+"""
 
 import argparse
 from typing import Any
@@ -8,7 +11,8 @@ import numpy as np
 
 import jaxoutage as jo
 
-# Antennas, streams, ε and the channel's settings, for three users.
+# For each column of the table: the antennas at each end, the streams of each of the three users, ε,
+# and the arguments of `random_channel`.
 SETTINGS: dict[str, tuple[int, int, float, dict[str, float]]] = {
     "35 dB, K factor 10": (2, 1, 0.1, {"snr_db": 35, "k_factor": 10}),
     "25 dB, 100": (2, 1, 0.1, {"snr_db": 25, "k_factor": 100}),
@@ -45,7 +49,8 @@ def main() -> None:
         cells = []
         for antennas, streams, eps, setting in SETTINGS.values():
             key = jax.random.key(0)
-            # A correlation array, even of zeros, lets all the 2×2 columns share their programs.
+            # With an array of correlations, even of zeros, all the 2×2 columns have arrays of the
+            # same shapes, and so share their compiled programs.
             full = {"correlation": np.zeros(draws), **setting}
             channel = jo.random_channel(key, 3, antennas, antennas, draws=draws, **full)
             rates = np.asarray(jo.design_beams(channel, eps, streams=streams, **options).sum_rate)

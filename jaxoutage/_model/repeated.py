@@ -15,6 +15,7 @@ import numpy as np
 from jaxoutage._numerics import checks, host
 
 # Copies that take less than this in all are simply made, and give an ordinary JAX array.
+# The digest that a sweep's file records of a channel depends on this number.
 _MOST_COPIED_BYTES = 2**25
 
 
@@ -59,11 +60,15 @@ def as_complex(name: str, value: Any) -> Any:
     return np.broadcast_to(array, value.shape) if isinstance(value, np.ndarray) else array
 
 
+def is_worth_sharing(once: Any, shape: checks.Shape) -> bool:
+    """Whether copying an array out to this shape would take much more memory."""
+    return (math.prod(shape) - once.size) * once.dtype.itemsize >= _MOST_COPIED_BYTES
+
+
 def repeat(array: Any, shape: checks.Shape) -> Any:
     """Broadcast `array`, to a `Repeated` view if copies would be large, and else to a JAX array."""
     once = distinct(array)
-    is_small = (math.prod(shape) - once.size) * once.dtype.itemsize < _MOST_COPIED_BYTES
-    if is_small or host.is_tracing() or host.placed_devices(once):
+    if not is_worth_sharing(once, shape) or host.is_tracing() or host.placed_devices(once):
         return host.broadcast(once, shape)
     # A copy of its own, since the user may go on to change the array.
     return np.broadcast_to(np.array(once, order="C"), shape).view(Repeated)

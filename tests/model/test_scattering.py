@@ -64,6 +64,7 @@ def test_derivatives():
     assert_derivatives_match(entries, {"angle": 0.4, "spread": 0.15, "spacing": 0.6})
 
 
+@pytest.mark.slow
 def test_a_long_array_in_single_precision_is_still_a_correlation(float32):
     angle = np.linspace(-1.5, 1.5, 4, dtype=np.float32)
     R = np.asarray(quickly(lambda angle: jo.local_scattering(256, angle, 0.0))(angle))

@@ -3,7 +3,10 @@
 import contextlib
 import copy
 import dataclasses
+import os
 import pickle
+import subprocess
+import sys
 import tracemalloc
 
 import jax
@@ -93,7 +96,7 @@ def test_the_outage_and_a_sweeps_draws_are_the_same(both):
     beams = jo.Beams(ROWS[0, 0, :, :, None].conj(), np.ones((2, 1, 1)))
     assert_same(*(jo.outage_probability(channel, beams, 1) for channel in both))
     shared, copied = (sources.checked_source(c, 0, 7, None, normalize=True) for c in both)
-    assert shared.settings() == copied.settings()
+    assert shared.digest(every_copy=True) == copied.digest() != shared.digest()
     assert_same(shared.take(np.array([6, 2])), both[1][[1, 0], [1, 2]])
 
 
@@ -130,3 +133,30 @@ def test_many_draws_never_multiply_their_correlation_out(monkeypatch):
         source.settings()
     assert set(checked) == {once.size}
     assert isinstance(channel[3].tx_corr, jax.Array)
+
+
+LARGE_CELL = """
+import dataclasses, resource, numpy as np, jax, jaxoutage as jo
+R = jo.local_scattering(128, np.linspace(-1, 1, 32)[:, None], 0.17)
+channel = jo.estimated_channel(jax.random.key(0), R, 30, 1, draws=2000)
+channel = dataclasses.replace(channel[::-1], noise_var=2)
+assert channel.tx_corr.shape == (2000, 32, 1, 128, 128)
+
+def stop(channel, eps):
+    np.asarray(channel.estimate)  # this fails while tracing, so the sweep gets to its first chunk
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+    raise SystemExit
+
+jo.sweep(channel, eps=0.05, algorithms="maximum_ratio", draws=20, progress=False)
+jo.sweep(channel, eps=0.05, algorithms=stop, progress=False)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="the unit of ru_maxrss differs")
+def test_2000_draws_of_32_users_on_128_antennas_take_little_memory():
+    """Their copies of the correlations would take 17 GB."""
+    environment = os.environ | {"JAX_ENABLE_X64": "1", "OPENBLAS_NUM_THREADS": "1"}
+    peak = subprocess.check_output([sys.executable, "-c", LARGE_CELL], env=environment)
+    print(f"Peak memory: {int(peak) / 2**20:.0f} MiB")
+    assert int(peak) < 2e9

@@ -100,6 +100,20 @@ def test_joint_needs_the_least_power():
     np.testing.assert_allclose(power[1], power[2], rtol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("duality", ["duality", jo.duality_beams])
+def test_the_duality_beams_get_the_target_rates(duality):
+    """On a known channel they are then the optimum, which has a fixed point of its own."""
+    rates = np.array([[0.5], [3]])
+    results = sweep(algorithms=duality, target_rate=rates, error_var=0, power=np.inf)
+    rows, sinr = np.asarray(channel_at(0).estimate)[:, :, 0, 0], 2 ** rates[:, 0] - 1
+    uplink = np.ones((8, 2))
+    for _ in range(2000):
+        heard = np.linalg.inv(np.eye(2) + np.einsum("bk,bkp,bkq->bpq", uplink, rows.conj(), rows))
+        uplink = 1 / ((1 + 1 / sinr) * np.einsum("bkp,bpq,bkq->bk", rows, heard, rows.conj()).real)
+    np.testing.assert_allclose(results.total_power.squeeze(), 0.1 * uplink.sum(1), rtol=1e-5)
+
+
 def test_the_file_has_a_version_that_the_first_release_refuses(tmp_path, saved):
     results = computed()
     assert (results.format_version, results.signal, results.total_power.signal) == (

@@ -128,7 +128,7 @@ def debugging():
         yield
 
 
-@pytest.mark.parametrize("is_random", [True, False])
+@pytest.mark.parametrize("is_random", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_jaxs_debugging_settings_change_nothing(is_random, tmp_path):
     channel, expected = None if is_random else channel_at(0, 1), unbroken()
     algorithms = {"max_sinr": traceable_wrapper, "svd": "svd", "python": strongest}

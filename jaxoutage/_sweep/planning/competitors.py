@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxoutage._design.algorithms import ALGORITHMS
+from jaxoutage._design.public.baseline_beams import duality_beams
 from jaxoutage._design.public.least_power import minimize_power
 from jaxoutage._design.public.rate_and_outage import design_beams
 from jaxoutage._numerics import checks
@@ -40,6 +41,12 @@ class Competitor(NamedTuple):
     def is_ours(self) -> bool:
         """Whether it is built in, or is one of our designs with some arguments bound."""
         return self.is_built_in or _unwrapped(self.algorithm)[0] in (design_beams, minimize_power)
+
+    @property
+    def chooses_powers(self) -> bool:
+        """Whether it sets its own powers for a target rate. Duality beams are only directions."""
+        is_duality = _unwrapped(self.algorithm)[0] in ("duality", duality_beams)
+        return "rate" in self.takes and not is_duality
 
 
 def checked_competitors(algorithms: Any, least_power: bool) -> tuple[Competitor, ...]:

@@ -16,7 +16,7 @@ from jaxoutage._sweep.planning.competitors import Competitor
 from jaxoutage._sweep.planning.grid import Grid, labels
 from jaxoutage._sweep.planning.labels import format_bytes
 from jaxoutage._sweep.planning.options import Options, Targets
-from jaxoutage._sweep.planning.sources import Source, static_fields
+from jaxoutage._sweep.planning.sources import GivenDraws, Source, static_fields
 
 FORMAT_VERSION = 2
 
@@ -141,6 +141,14 @@ class Plan:
         }
         settings = json.loads(json.dumps(settings, default=np.ndarray.tolist))
         return {n: value for n, value in settings.items() if value != _SINCE_VERSION_2.get(n, ...)}
+
+    def changes_from(self, stored: dict[str, Any], more: dict[str, Any]) -> str:
+        """How the settings, with `more` of them, differ from `stored` ones, in words."""
+        wanted, old = self.settings | more, stored.get("channel")
+        # Releases up to 0.2.0 took the digest of every copy of a correlation that draws share.
+        if isinstance(self.source, GivenDraws) and old not in (None, wanted["channel"]):
+            wanted["channel"] = self.source.digest(every_copy=True)
+        return differences(stored, wanted)
 
     @property
     def format_version(self) -> int:

@@ -77,9 +77,11 @@ class GivenDraws(NamedTuple):
             require_noise(self.channel.noise_var)
 
     def settings(self) -> dict[str, Any]:
+        return {"channel": self.digest(), "batch_shape": self.batch_shape}
+
+    def digest(self, every_copy: bool = False) -> str:
         arrays = {path[0].name: leaf for path, leaf in jax.tree.leaves_with_path(self.channel)}
-        digest = _digest(arrays, self.channel.batch_shape, self.draws)
-        return {"channel": digest, "batch_shape": self.batch_shape}
+        return _digest(arrays, self.channel.batch_shape, self.draws, every_copy)
 
 
 class PilotDraws(NamedTuple):
@@ -225,12 +227,18 @@ def _refuse(given: dict[str, Any], names: Any, reason: str) -> None:
         raise ValueError(f"{extra[0]} {reason.format(', '.join(extra))}")
 
 
-def _digest(arrays: dict[str, np.ndarray], batch: checks.Shape, draws: int) -> str:
-    """The SHA-256 of the arrays' first draws. It does not depend on how they lie in memory."""
+def _digest(arrays: Any, batch: checks.Shape, draws: int, every_copy: bool = False) -> str:
+    """The SHA-256 of the first draws of arrays that are given by name.
+
+    Of a large array that repeats its matrices, only one copy is read, unless `every_copy` is set.
+    """
     digest = hashlib.sha256()
     for name, array in arrays.items():
-        one = array[(0,) * len(batch)]
+        one, once = array[(0,) * len(batch)], repeated.distinct(array)
         digest.update(f"{name}{(draws, *one.shape)}".encode())
+        if repeated.is_worth_sharing(once, array.shape) and not every_copy:
+            digest.update(str(once.shape).encode() + once.tobytes())
+            continue
         for start in range(0, draws, step := max(1, _DIGEST_BYTES // one.nbytes)):
             rows = np.unravel_index(np.arange(start, min(start + step, draws)), batch)
             digest.update(np.ascontiguousarray(array[rows]).data)

@@ -58,8 +58,8 @@ def bytes_per_draw(
     beams = users * streams * (nr + nt)
     matrices = transmitters * nt**2 + users * nr**2  # a covariance at each end of the links
     covariances = (users * streams) ** 3 // transmitters  # of the amplitudes that each stream hears
-    values = 600 + 8 * matrices * (1 + is_correlated) + starts * (40 * beams + 8 * covariances)
-    return 16 * _bytes(channel) + values * channel.estimate.dtype.itemsize
+    values = 600 + matrices * (2 + 4 * is_correlated) + starts * (40 * beams + 2 * covariances)
+    return 6 * _bytes(channel) + values * channel.estimate.dtype.itemsize
 
 
 def program_bytes(compiled: Any) -> int:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxoutage._design.public.baseline_beams import duality_beams
 from jaxoutage._design.public.least_power import allocate_power, minimize_power
 from jaxoutage._design.public.rate_and_outage import design_beams
 from jaxoutage._design.result import Design
@@ -26,8 +27,11 @@ def built_in(
 ) -> Design:
     """A built-in algorithm's design, for the most rate or, with a target rate, the least power."""
     arguments = arguments_for(competitor, options, targets)
-    if "rate" in arguments:
+    if competitor.chooses_powers:
         return minimize_power(channel, eps=targets.eps, **arguments)
+    if "rate" in arguments:
+        beams = duality_beams(channel, targets.rate, options.streams)
+        return judged(channel, beams, True, options, targets, allocate=True)
     found = design_beams(channel, targets.eps, algorithm=str(competitor.algorithm), **arguments)
     if targets.rate is None:
         return found

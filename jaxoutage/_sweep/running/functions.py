@@ -101,7 +101,7 @@ def is_from_function(error: BaseException) -> bool:
 def _call(which: Competitor, channel: Channel, options: Options, targets: Targets) -> Any:
     function: Any = which.algorithm
     free = competitors.free_parameters(function)
-    if targets.rate is not None and "rate" not in which.takes:
+    if targets.rate is not None and not which.chooses_powers:
         targets = targets._replace(power=None)  # the caps are not a budget for choosing directions
     offered = competitors.arguments_for(which, options, targets).items()
     # Where the sweep has no value, the function keeps its own default.

@@ -93,7 +93,7 @@ class Stage:
                 self.size = min(size, _PYTHON_DRAWS + -_PYTHON_DRAWS % len(cluster.devices))
                 channel = channels.shapes(task, self.size)
         scoring = Options(options.streams, options.method, options.terms)
-        allocate = plan.is_least_power and "rate" not in competitor.takes
+        allocate = plan.is_least_power and not competitor.chooses_powers
         proposal = jax.eval_shape(lambda: functions.blank(channel, options))
         lower_own("judge", program.judge_chunk, (channel, proposal), scoring, allocate)
 

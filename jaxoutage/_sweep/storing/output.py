@@ -8,7 +8,7 @@ from contextlib import closing
 
 from jaxoutage._files.atomic import PathLike, check_output, expand, replacing
 from jaxoutage._sweep.planning.labels import format_bytes
-from jaxoutage._sweep.planning.plan import Chunk, Plan, Task, differences
+from jaxoutage._sweep.planning.plan import Chunk, Plan, Task
 from jaxoutage._sweep.storing import reading, results
 from jaxoutage._sweep.storing.journal import Journal
 from jaxoutage._sweep.storing.netcdf import write_netcdf
@@ -41,15 +41,15 @@ class Output:
         self._journal, self._is_open = Journal(journal), True
         # The file records one version of each library, so those must stay the same. Only jaxoutage
         # itself may change, since every release must go on with what an earlier one has stored.
-        identity = self._plan.settings | results.library_versions()
+        versions = results.library_versions()
         stored = self._journal.read_note("settings") or {}
-        changes = differences(stored | {_RELEASE: None}, identity | {_RELEASE: None})
+        changes = self._plan.changes_from(stored, versions | {_RELEASE: stored.get(_RELEASE)})
         # Look again now that we hold the lock, since another process may have just finished.
         if release := self._release_of_finished_file():
             self._is_journal_spent = not changes
             return None, release
         if self._journal.is_empty():
-            self._journal.write_note("settings", stored := identity)
+            self._journal.write_note("settings", stored := self._plan.settings | versions)
         elif changes:
             raise ValueError(
                 f"{journal} holds an unfinished sweep with other settings: {changes}. Run that "
@@ -109,7 +109,7 @@ class Output:
             return None
         try:
             with reading.load_sweep(self._path) as stored:
-                changes = differences(json.loads(stored.attrs["settings"]), self._plan.settings)
+                changes = self._plan.changes_from(json.loads(stored.attrs["settings"]), {})
         except ValueError as error:  # the file could be anything, so do not advise deleting it
             cure = "Choose another output, ending in .nc."
             raise ValueError(f"{error} A sweep never overwrites a file. {cure}") from None

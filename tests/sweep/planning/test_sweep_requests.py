@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from small_sweep import channel_at, small
 
+import jaxoutage as jo
 from jaxoutage._sweep.planning.competitors import checked_competitors
 from jaxoutage._sweep.planning.options import Options
 from jaxoutage._sweep.running import designs
@@ -51,6 +52,12 @@ def test_a_bad_request_is_refused_before_any_work(changes, message, monkeypatch)
     monkeypatch.setattr(designs, "design_beams", lambda *_, **__: pytest.fail("work began"))
     with pytest.raises(ValueError, match=message):
         small(**changes)
+
+
+def test_the_duality_beams_take_a_rate_only_if_there_is_a_target():
+    for least_power in (False, True):
+        for duality in checked_competitors(["duality", jo.duality_beams], least_power):
+            assert ("rate" in duality.takes) == least_power and not duality.chooses_powers
 
 
 def test_own_draws_refuse_sizes_and_more_draws_than_they_have():

@@ -26,6 +26,15 @@ def test_a_program_that_does_not_fit_is_refused_before_it_runs(monkeypatch):
         small(snr_db=0, k_factor=10, beams=False)
 
 
+def test_32_users_on_256_antennas_fit_in_a_gigabyte(monkeypatch):
+    monkeypatch.setattr(capacity, "host_memory", lambda: 1e9)
+    monkeypatch.setattr(runner.Runner, "compile", lambda *_: None)
+    monkeypatch.setattr(runner.Runner, "run", lambda self, *_: sizes.append(self.size))
+    sizes, cell = [], {"users": 32, "rx_antennas": 1, "tx_antennas": 256, "serving": [0] * 32}
+    small(**cell, algorithms="joint", chunk=None, beams=False)
+    assert 1 <= sizes[0] < 20
+
+
 def test_a_small_job_compiles_one_program_at_a_time(monkeypatch):
     threads, run_all = [], runner.workers.run_all
     monkeypatch.setattr(runner.workers, "run_all", lambda *a: threads.append(a[2]) or run_all(*a))

@@ -40,7 +40,9 @@ def scaled(function, gain):
     return louder
 
 
-@pytest.mark.parametrize("wrapper", [traceable_wrapper, python_wrapper])
+@pytest.mark.parametrize(
+    "wrapper", [pytest.param(traceable_wrapper, marks=pytest.mark.slow), python_wrapper]
+)
 def test_a_wrapper_gives_the_built_in_rates_also_when_resumed(wrapper, tmp_path):
     sweep = {"algorithms": {"mine": wrapper, "svd": "svd"}, "out": tmp_path / "results.nc"} | POINT
     interrupt(after=3, **sweep)

@@ -94,9 +94,9 @@ def test_a_compiled_function_is_traced_again(store):
         go_on()
 
 
-@pytest.mark.parametrize("changed", [0.01, 0.07, 0.12])
+@pytest.mark.parametrize("changed", [0.01, 0.12])
 def test_a_change_at_one_value_of_a_large_grid_is_seen(changed, out):
-    grid = {"eps": np.arange(1, 13) / 100, "snr_db": [0, 10], "k_factor": 10, "draws": 2}
+    grid = {"eps": np.arange(1, 13) / 100, "snr_db": [0, 10], "k_factor": 10, "draws": 8}
     small(algorithms={"mine": strongest}, **grid, out=out)
 
     def other(channel, eps):

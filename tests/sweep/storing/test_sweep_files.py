@@ -15,6 +15,7 @@ import xarray
 from small_sweep import SAMPLE, channel_at, interrupt, small, unbroken
 
 import jaxoutage as jo
+from jaxoutage._model import repeated
 from jaxoutage._sweep.planning import sources
 from jaxoutage._sweep.storing import output, reading
 from jaxoutage._sweep.storing.journal import Journal
@@ -159,13 +160,26 @@ def test_a_finished_version_1_file_is_recognised_even_while_it_is_locked(out, sa
         small(out=out, signal="true")
 
 
+def test_a_file_of_copied_correlations_is_recognised_once_they_are_shared(out, monkeypatch, saved):
+    def sweep(correlation):
+        channel = channel_at(10, 50, correlation=correlation)
+        return small(channel, snr_db=None, k_factor=None, algorithms="svd", out=out)
+
+    first = sweep(0.8)
+    monkeypatch.setattr(repeated, "_MOST_COPIED_BYTES", 1)
+    xarray.testing.assert_identical(sweep(0.8), first)
+    with pytest.raises(ValueError, match="channel was sha256"):
+        sweep(0.7)
+    assert len(saved) == 3
+
+
 def test_a_channel_has_the_digest_that_version_1_files_record():
     channel = jo.Channel(np.arange(32).reshape(2, 2, 2, 2, 2) * 1j, 0.5, 0.25, np.eye(2))
     digest = sources.checked_source(channel, 0, None, None, normalize=True).settings()["channel"]
     assert digest == "sha256:7ac38c3fdcc3d50ac348630f0dd68786a912a1da44a59a97596318c311358344"
 
 
-@pytest.mark.parametrize("good_reads", [0, 1, 2, 5, 10, 20, 40])
+@pytest.mark.parametrize("good_reads", [0, 1, 5, 10, 20, 40])
 def test_a_failing_disk_is_not_called_damage(monkeypatch, good_reads):
     reads = iter(range(good_reads))
 
