@@ -92,6 +92,7 @@ def test_the_view_is_the_channels_own(both):
         channel.tx_corr[0] = 0
 
 
+@pytest.mark.slow
 def test_the_outage_and_a_sweeps_draws_are_the_same(both):
     beams = jo.Beams(ROWS[0, 0, :, :, None].conj(), np.ones((2, 1, 1)))
     assert_same(*(jo.outage_probability(channel, beams, 1) for channel in both))

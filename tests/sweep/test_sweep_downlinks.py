@@ -43,7 +43,7 @@ def sweep(**changes):
 
 @functools.cache
 def computed():
-    return sweep(algorithms=BASELINES).squeeze(["noise_var", "eps"])
+    return sweep(algorithms=["zero_forcing", with_margin]).squeeze(["noise_var", "eps"])
 
 
 @functools.cache
@@ -66,11 +66,17 @@ def zero_forcing_power(rate):
     return (2**rate - 1) * 0.1 * (1 / gains).sum(-1)
 
 
-@pytest.mark.parametrize("results", [computed, stored])
 @pytest.mark.parametrize(
-    ("name", "margin"), [("zero_forcing", 1), ("inverse", 1), ("with_margin", 2)]
+    ("results", "name"),
+    [
+        *((stored, name) for name in BASELINES),
+        (computed, "zero_forcing"),
+        (computed, "with_margin"),
+        pytest.param(with_joint, "inverse", marks=pytest.mark.slow),
+    ],
 )
-def test_known_channels_give_the_closed_form_within_the_cap(results, name, margin):
+def test_known_channels_give_the_closed_form_within_the_cap(results, name):
+    margin = 2 if name == "with_margin" else 1
     point = results().sel(algorithm=name, target_rate=2, error_var=0)
     needed = margin * zero_forcing_power(2)
     assert 0 < (needed > CAP).sum() < 8
@@ -123,13 +129,14 @@ def test_the_file_has_a_version_that_the_first_release_refuses(tmp_path, saved):
     )
     assert json.loads(results.settings)["serving"] == [0, 0]
     assert results.power.dims == ("algorithm", "target_rate", "error_var", "draw", "transmitter")
-    xarray.testing.assert_allclose(stored().total_power[1:], results.total_power, rtol=1e-3)
+    xarray.testing.assert_allclose(stored().total_power[[1, 3]], results.total_power, rtol=1e-3)
     out = shutil.copy(LEAST_POWER_SAMPLE, tmp_path)
     with pytest.raises(ValueError, match="signal was true and is now estimated"):
         sweep(out=out, signal="estimated")
     assert not saved
 
 
+@pytest.mark.slow
 def test_a_finished_version_2_file_is_read_unless_a_function_has_changed(tmp_path, saved):
     out = shutil.copy(LEAST_POWER_SAMPLE, tmp_path)
     xarray.testing.assert_identical(sweep(out=out).squeeze(["noise_var", "eps"]), stored())
@@ -161,6 +168,7 @@ def test_random_cells_are_those_of_random_channel(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_base_station_splits_its_budget_and_the_signal_is_the_sweeps():
     known = channel_at(0)
     channel = jo.Channel(known.estimate, 0.1, 0.02, serving=known.serving)

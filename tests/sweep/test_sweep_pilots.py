@@ -42,6 +42,7 @@ def test_each_pilot_snr_has_the_draws_of_estimated_channel():
         assert_is_the_channel(results.sel(pilot_snr=snr), R[0], snr, draws=6)
 
 
+@pytest.mark.slow
 def test_each_draw_may_have_its_own_geometry_and_each_user_its_own_settings():
     changes = {"R": R.reshape(2, 3, 2, 1, 3, 3), "draws": None}
     results = small(**SWEEP | changes | {"pilot_snr": [[5], [50]], "ageing": [0.9, 0.99]})

@@ -98,6 +98,7 @@ def test_own_variances_stay_and_a_swept_correlation_keeps_the_error_power():
         np.testing.assert_allclose(point.rate, exact, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_unequal_users_in_single_precision_with_a_series_that_warns_where_it_fails(float32):
     sizes = {"rx_antennas": [1, 2], "tx_antennas": [2, 1]}
     with pytest.warns(RuntimeWarning, match=r'20 of 40 designs have a rate of NaN.*method="auto"'):

@@ -90,6 +90,7 @@ def test_pythons_random_numbers_are_not_frozen_by_a_trace():
     assert len(np.unique(power.round(10))) == 20
 
 
+@pytest.mark.slow
 def test_a_function_that_closes_over_a_random_key_is_compiled():
     key = jax.random.key(1)
 

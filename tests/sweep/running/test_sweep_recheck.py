@@ -94,7 +94,7 @@ def test_a_compiled_function_is_traced_again(store):
         go_on()
 
 
-@pytest.mark.parametrize("changed", [0.01, 0.12])
+@pytest.mark.parametrize("changed", [0.12, pytest.param(0.01, marks=pytest.mark.slow)])
 def test_a_change_at_one_value_of_a_large_grid_is_seen(changed, out):
     grid = {"eps": np.arange(1, 13) / 100, "snr_db": [0, 10], "k_factor": 10, "draws": 8}
     small(algorithms={"mine": strongest}, **grid, out=out)
@@ -157,6 +157,7 @@ def test_a_function_whose_draws_depend_on_each_other_is_checked_on_a_whole_chunk
     go_on()
 
 
+@pytest.mark.slow
 def test_such_a_function_resumes_with_a_warning_in_chunks_of_another_size(out):
     sweep = GRID | {"algorithms": {"mine": by_the_size_of_the_call(1)}, "out": out}
     interrupt(after=3, **sweep, chunk=2)

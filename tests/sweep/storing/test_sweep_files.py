@@ -114,11 +114,11 @@ def test_a_disk_that_is_too_small_is_refused_at_once(out, monkeypatch):
 
 
 @pytest.mark.parametrize("is_finished", [False, True])
-@pytest.mark.parametrize("change", [{"seed": 8}, {"draws": 21}, {"eps": 0.2}, {"terms": 50}])
-def test_other_settings_are_refused_and_nothing_is_lost(out, saved, is_finished, change):
+def test_other_settings_are_refused_and_nothing_is_lost(out, saved, is_finished):
     small(out=out) if is_finished else interrupt(out, 5)
-    with pytest.raises(ValueError, match=f"other settings: {next(iter(change))} was"):
-        small(out=out, **change)
+    for name, value in {"seed": 8, "draws": 21, "eps": 0.2, "terms": 50}.items():
+        with pytest.raises(ValueError, match=f"other settings: {name} was"):
+            small(out=out, **{name: value})
     assert_finishes(out)
     assert len(saved) == CHUNKS
 
@@ -160,6 +160,7 @@ def test_a_finished_version_1_file_is_recognised_even_while_it_is_locked(out, sa
         small(out=out, signal="true")
 
 
+@pytest.mark.slow
 def test_a_file_of_copied_correlations_is_recognised_once_they_are_shared(out, monkeypatch, saved):
     def sweep(correlation):
         channel = channel_at(10, 50, correlation=correlation)
