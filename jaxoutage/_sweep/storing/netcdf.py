@@ -70,6 +70,13 @@ class _DeferringFile(io.FileIO):
             self._error = error.with_traceback(None)
         return len(whole)
 
+    def readinto(self, buffer: Any) -> int:
+        # HDF5 may read back what a failed write never stored. It does not notice a short read, and
+        # would crash on whatever the buffer held before, so it gets zeros.
+        view = memoryview(buffer).cast("B")
+        view[:] = bytes(len(view))
+        return super().readinto(view)
+
     def truncate(self, size: int | None = None) -> int:
         try:
             return super().truncate(size)

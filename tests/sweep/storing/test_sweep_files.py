@@ -17,7 +17,7 @@ from small_sweep import SAMPLE, channel_at, interrupt, small, unbroken
 import jaxoutage as jo
 from jaxoutage._model import repeated
 from jaxoutage._sweep.planning import sources
-from jaxoutage._sweep.storing import output, reading
+from jaxoutage._sweep.storing import netcdf, output, reading
 from jaxoutage._sweep.storing.journal import Journal
 
 CHUNKS = 3 * 12
@@ -84,6 +84,16 @@ def test_a_disk_that_fills_during_the_last_write_loses_no_chunk(out, saved, monk
     assert not out.exists()
     assert_finishes(out)
     assert len(saved) == CHUNKS
+
+
+def test_what_a_full_disk_did_not_store_is_read_back_as_zeros(out):
+    """HDF5 would take anything else for addresses in the file, and crash."""
+    buffer = bytearray(b"stale")
+    with netcdf._DeferringFile(out, "w+") as file, disk_full_at(2):
+        file.write(b"fresh")
+        file.seek(0)
+        file.readinto(buffer)
+    assert buffer == b"fr\0\0\0"
 
 
 def test_what_a_kill_during_the_last_write_left_is_removed(out):
