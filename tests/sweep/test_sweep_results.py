@@ -86,6 +86,7 @@ def test_own_draws_are_flattened_and_recalibrated():
     assert json.loads(results.settings)["batch_shape"] == [4, 5]
 
 
+@pytest.mark.slow
 def test_own_variances_stay_and_a_swept_correlation_keeps_the_error_power():
     scaled = np.array([[3, 1j], [-1j, 1]])
     white = channel_at(10, 50)
