@@ -4,7 +4,7 @@ The public names are listed in `__init__.pyi`. Each is imported when it is first
 script waits only for what it needs, and a command can answer Ctrl-C before JAX has loaded.
 """
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _MODULE_OF: dict[str, str] = {}
 

@@ -17,6 +17,8 @@ from jaxoutage._design.result import Design
 from jaxoutage._files.channels.load import load_channel
 from jaxoutage._files.designs.design_file import load_beams, save_design
 from jaxoutage._laws.gaussian import Gaussian
+from jaxoutage._minimize.api import minimize
+from jaxoutage._minimize.result import Optimum
 from jaxoutage._model.beams import Beams
 from jaxoutage._model.channel import Channel
 from jaxoutage._model.draws import random_channel
@@ -45,6 +47,7 @@ __all__ = [
     "Decay",
     "Design",
     "Gaussian",
+    "Optimum",
     "Simulation",
     "allocate_power",
     "chernoff_bound",
@@ -62,6 +65,7 @@ __all__ = [
     "max_sinr",
     "maximum_ratio",
     "mean_interval",
+    "minimize",
     "minimize_outage",
     "minimize_power",
     "outage_decay",

@@ -10,7 +10,7 @@ import jaxoutage as jo
 LAYERS = [
     {"_runtime"},
     {"_numerics"},
-    {"quadform", "_optimize"},
+    {"quadform", "_optimize", "_minimize"},
     {"_laws"},
     {"_model"},
     {"_outage"},

@@ -24,7 +24,7 @@ def is_traced(value: Any) -> bool:
 
 def as_real(name: str, value: Any, dtype: np.dtype | None = None) -> Any:
     """`value` at the working precision. Concrete values stay concrete, even under `jit`."""
-    array = _as_numbers(name, value)
+    array = as_numbers(name, value)
     if jnp.iscomplexobj(array):
         raise ValueError(f"{name} must be real, not {array.dtype}: pass its real part or modulus.")
     return _cast(name, array, real_dtype() if dtype is None else dtype)
@@ -32,7 +32,15 @@ def as_real(name: str, value: Any, dtype: np.dtype | None = None) -> Any:
 
 def as_complex(name: str, value: Any) -> Any:
     """Like `as_real`, for complex values."""
-    return _cast(name, _as_numbers(name, value), jnp.result_type(complex))
+    return _cast(name, as_numbers(name, value), jnp.result_type(complex))
+
+
+def as_number(name: str, value: Any) -> Any:
+    """Like `as_real`, for one number that may be traced."""
+    number = as_real(name, value)
+    if number.ndim:
+        raise ValueError(f"{name} must be one number, but has shape {number.shape}.")
+    return number
 
 
 def as_count(name: str, value: Any, minimum: int = 1) -> int:
@@ -133,7 +141,8 @@ def nan_unless(valid: Array, value: Array) -> Array:
     return jnp.where(valid.reshape(valid.shape + (1,) * (value.ndim - valid.ndim)), value, jnp.nan)
 
 
-def _as_numbers(name: str, value: Any) -> Any:
+def as_numbers(name: str, value: Any) -> Any:
+    """`value` as a NumPy or JAX array of its own type."""
     try:
         if not isinstance(value, jax.Array):
             value = _as_array(value)

@@ -1,4 +1,7 @@
-"""The two tiers of compiling, and what each asks of XLA. Options reach only an outermost `jit`."""
+"""The two tiers of compiling, quick and optimised, and the options that each gives XLA.
+
+Options only reach an outermost `jit`, so a call under the user's own `jit` gets none of these.
+"""
 
 from typing import Any
 
@@ -7,8 +10,8 @@ import jaxlib
 
 # Passes are skipped only where that is tested: a newer XLA may abort the process without them.
 _IS_TUNED = jaxlib.__version__ == "0.10.1"
-# The first drops our barriers before fusing, so that sums are recomputed in all that reads them.
-# The second moves one reshape at a time, and has the whole program simplified after each.
+# The first removes our barriers before kernels are fused, so that every reader recomputes a sum.
+# The second moves one reshape at a time, and simplifies the whole program again after each.
 _HARMFUL_PASSES = ("cse_barrier_expander", "reshape-mover")
 # These take a fifth of a quick compile, and do not make a small block run any sooner.
 _LOOP_PASSES = (
@@ -28,10 +31,16 @@ _QUICKEST: dict[str, Any] = _UNOPTIMIZED | {
 }
 
 
-def fully(lowered: Any, platform: str, one_core: bool = False) -> Any:
-    """Optimised, unless the user has set JAX's own switch against that."""
+def fully(lowered: Any, platform: str, one_core: bool = False, sooner: bool = False) -> Any:
+    """Compile with optimisations, unless the user has set JAX's own switch against them.
+
+    `one_core` is for a program that every core runs a copy of. `sooner` is for one that has no
+    quick build to answer first: it runs a tenth slower, and compiles in two thirds of the time.
+    """
     if is_only_quick():
         return quickly(lowered, platform)
+    if sooner and _IS_TUNED and platform == "cpu":
+        return _compile(lowered, _QUICKEST | {"xla_backend_optimization_level": 2})
     skipped = _HARMFUL_PASSES * (_IS_TUNED and platform == "cpu") + (_SPLITTING_PASS,) * one_core
     return _compile(lowered, {"xla_disable_hlo_passes": ",".join(skipped)} if skipped else None)
 

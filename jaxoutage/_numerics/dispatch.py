@@ -105,6 +105,8 @@ def run(
             return _whole(call, batch, ranks, trees, shared)
 
     draws = math.prod(batch)
+    if cost.slots:
+        shared = shared | {"count": np.array(0)}
     readers = {
         name: jax.tree.map(functools.partial(_Reader, len(own_batch), batch), tree)
         for name, (tree, own_batch) in per_draw.items()
@@ -195,23 +197,25 @@ class _Program:
         schedule = Schedule(cost, self._threads, self._accelerator)
         build = self._choose(schedule, draws, repeatable)
         if build not in self._compiled:
-            self._compile(build, readers, shared, label)
+            self._compile(build, readers, shared, label, is_only_build=cost.slots > 0)
         compiled, double = self._compiled[build], _config.jax_enable_x64
         results = jax.tree.map(
             lambda x: host.empty((draws, *x.shape[1:]), x.dtype), compiled.out_info
         )
 
+        size = schedule.draws_per_block(build, draws)
+
         def run_block(number: int) -> None:
-            start = number * build.block
-            stop = min(start + build.block, draws)
+            start, stop = number * size, min((number + 1) * size, draws)
+            count = {"count": np.array(stop - start)} if cost.slots else {}
             block = jax.tree.map(lambda reader: reader.read(start, stop, build.block), readers)
             # The caller's context does not reach other threads.
             with jax.enable_x64(double), own_settings():
-                found = jax.tree.leaves(compiled(block, shared))
+                found = jax.tree.leaves(compiled(block, shared | count))
                 for whole, part in zip(jax.tree.leaves(results), found, strict=True):
                     whole[start:stop] = np.asarray(part)[: stop - start]
 
-        blocks = -(-draws // build.block)
+        blocks = -(-draws // size)
         if schedule.run_seconds(build, draws) < _INLINE_SECONDS:
             for number in range(blocks):
                 run_block(number)
@@ -229,7 +233,9 @@ class _Program:
         build, self._lost_seconds = schedule.next(draws, self._compiled, self._lost_seconds)
         return build
 
-    def _compile(self, build: Build, readers: Any, shared: Any, label: str | None) -> None:
+    def _compile(
+        self, build: Build, readers: Any, shared: Any, label: str | None, is_only_build: bool
+    ) -> None:
         with jax.default_device(self._device):
             lowered = _flat.lower(self._call, _block_shapes(readers, build.block), shared)
         double = _config.jax_enable_x64
@@ -237,7 +243,9 @@ class _Program:
         def compile_(_: int) -> None:
             with jax.enable_x64(double):
                 self._compiled[build] = (
-                    compiling.fully(lowered, self._device.platform, one_core=self._threads > 1)
+                    compiling.fully(
+                        lowered, self._device.platform, self._threads > 1, is_only_build
+                    )
                     if build.optimized
                     else compiling.quickly(lowered, self._device.platform)
                 )

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxoutage._numerics.lanes import lanewise, map_blocks
 
 # jaxlib keeps a batch on the calling thread while the sum of its n³ is below about this.
-_MOST_CPU_WORK = 6_500
+MOST_CPU_WORK = 6_500
 # cuSOLVER's batched routines are reported to fail on more than about 32,000 matrices.
 _MOST_GPU_MATRICES = 30_000
 
@@ -100,7 +100,7 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple:
 def _in_small_batches(routine: Callable[..., Any], *stacks: Array) -> Any:
     batch = stacks[0].shape[:-2]
     work = max(math.prod(x.shape[-2:]) for x in stacks) * min(stacks[0].shape[-2:])
-    on_cpu = partial(map_blocks, routine, width=max(_MOST_CPU_WORK // work, 1), axis=0)
+    on_cpu = partial(map_blocks, routine, width=max(MOST_CPU_WORK // work, 1), axis=0)
     on_gpu = partial(map_blocks, routine, width=_MOST_GPU_MATRICES, axis=0)
 
     def on_any_device(*flat: Array) -> Any:

@@ -28,6 +28,9 @@ class Cost(NamedTuple):
     draw_seconds: float
     compile_seconds: float
     block: int  # the most draws worth running at once on a CPU
+    # If not 0, the function works through its block as a queue, with this many draws at a time. It
+    # takes the `count` of draws before the padding, which then costs nothing.
+    slots: int = 0
 
 
 class Build(NamedTuple):
@@ -42,6 +45,12 @@ class Schedule:
 
     def __init__(self, cost: Cost, cores: int, accelerator: bool) -> None:
         self._cost, self._cores = cost, cores
+        if cost.slots:  # one build serves every number of draws, however long each takes
+            self._builds = [Build(cost.block, True)]
+            self._cost = cost._replace(
+                draw_seconds=cost.draw_seconds / (ACCELERATOR_WIDENING if accelerator else 1)
+            )
+            return
         if accelerator:  # it runs a small block no sooner than one that fills it
             self._builds = [Build(cost.block * n, True) for n in (1, 8, ACCELERATOR_WIDENING)]
             self._cost = cost._replace(draw_seconds=cost.draw_seconds / ACCELERATOR_WIDENING)
@@ -68,6 +77,14 @@ class Schedule:
         best = self.fastest(draws)
         lost += max(self.run_seconds(ready, draws) - self.run_seconds(best, draws), 0)
         return (ready, lost) if lost < self._compile(best) else (best, 0.0)
+
+    def draws_per_block(self, build: Build, draws: int) -> int:
+        """All that fit, unless padding is free: then the cores get equal and brief turns."""
+        if not self._cost.slots:
+            return build.block
+        most = max(int(_LONGEST_BLOCK_SECONDS / self._cost.draw_seconds), 4 * self._cost.slots)
+        turns = -(-draws // (min(most, build.block) * self._cores))
+        return -(-draws // (turns * self._cores))
 
     def run_seconds(self, build: Build, draws: int) -> float:
         blocks = -(-draws // build.block)

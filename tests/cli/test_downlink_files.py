@@ -128,3 +128,17 @@ def test_sweep_and_plot_lose_only_the_bad_draw(run, save, monkeypatch, bad):
     monkeypatch.setattr(jo.plot, "rate", lambda results, **_: plotted.append(results.draw))
     assert "no result: draw 2," in run("plot a.nc --out a.svg")
     assert plotted[0].values.tolist() == GOOD and Path("a.svg").exists()
+
+
+@pytest.mark.slow
+def test_a_numpy_function_is_not_given_the_bad_draw(run, save, monkeypatch):
+    def strongest(channel, eps):
+        left, _, right = np.linalg.svd(np.asarray(channel.estimate)[:, :, 0])
+        return jo.Beams(right.conj().swapaxes(-1, -2)[..., :1], left[..., :1])
+
+    monkeypatch.setattr(jo, "strongest", strongest, raising=False)
+    save(np.nan)
+    run(f"sweep {FILE} --snr-db 10 --k-factor inf --algorithms jaxoutage:strongest --out a.nc")
+    rate = 2 * np.log2(11)
+    found = jo.load_sweep("a.nc").sum_rate.squeeze()
+    np.testing.assert_allclose(found, [rate, rate, np.nan, rate], rtol=1e-9)

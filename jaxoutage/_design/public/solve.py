@@ -185,8 +185,6 @@ def _key_data(key: Any) -> Any:
 
 
 def _checked_tolerance(tolerance: Any) -> Any:
-    share = checks.as_real("tolerance", 1e-5 if tolerance is None else tolerance)
-    if share.ndim:
-        raise ValueError(f"tolerance has shape {share.shape}, but must be one number.")
+    share = checks.as_number("tolerance", 1e-5 if tolerance is None else tolerance)
     checks.require_nonnegative("tolerance", share)
     return share

@@ -124,6 +124,9 @@ class Stage:
         plan, cluster = self._plan, self._cluster
         proposal, whole = functions.blank(channel, plan.options), cluster.gather(channel)
         rows = np.flatnonzero(cluster.hosts_of_rows(self.size)[:count] == jax.process_index())
+        # A bad draw is NaN, on which the function might raise. Its results are NaN in any case.
+        arrays = (x.reshape(self.size, -1)[rows] for x in jax.tree.leaves(whole))
+        rows = rows[np.all([np.isfinite(x).all(1) for x in arrays], 0)]
 
         def fill() -> None:
             own, targets = jax.device_put((whole[rows], plan.targets(task)))

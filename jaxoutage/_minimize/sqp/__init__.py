@@ -1,0 +1,1 @@
+"""Sequential quadratic programming for one problem, on a flat vector of real variables."""
