@@ -29,10 +29,10 @@ KINDS = ("logsf", "logcdf", "logpdf")
 # The most by which a stored logarithm may differ, over 1 + its size.
 TOLERANCE = 1e-14
 
-_precisely = mp.workprec(200)
+_MOST_PIECES = 2000
 
 
-@_precisely
+@mp.workprec(200)
 def log_values(x: Any, weights: Sequence[Any], mean_powers: Sequence[Any]) -> tuple[float, ...]:
     """log Pr{Q > x}, log Pr{Q ≤ x} and the log of the density, for x inside the support."""
     given = [(mp.mpf(w), mp.mpf(b)) for w, b in zip(weights, mean_powers, strict=True)]
@@ -44,7 +44,7 @@ def log_values(x: Any, weights: Sequence[Any], mean_powers: Sequence[Any]) -> tu
     return (*tails, float(mp.log(density)))
 
 
-@_precisely
+@mp.workprec(3000)  # the weights may differ by hundreds of decades
 def gaussian_log_tails(x: Any, mean: Any, cov: Any, diagonal: Sequence[Any]) -> tuple[float, ...]:
     """log Pr{Q > x} and log Pr{Q ≤ x} for Q = Σ diagonal[s] |y[s]|², with y ~ CN(mean, cov).
 
@@ -59,7 +59,7 @@ def gaussian_log_tails(x: Any, mean: Any, cov: Any, diagonal: Sequence[Any]) -> 
     )
     weights, basis = mp.eighe(factor.H * matrix * factor)
     along = basis.H * factor.H * matrix * mean
-    least = 1e-50 * max(map(abs, weights))
+    least = mp.mpf('1e-800') * max(map(abs, weights))
     terms = [(w, abs(v) ** 2 / w) for w, v in zip(weights, along, strict=True) if abs(w) > least]
     constant = (mean.H * matrix * mean)[0].real - mp.fsum(b for _, b in terms)
     return log_values(x - constant, *zip(*terms, strict=True))[:2]
@@ -94,7 +94,7 @@ def _upper_tail(x: Any, terms: list[tuple[Any, Any]]) -> tuple[Any, Any]:
         low, high = (middle, high) if derivatives(1 / (top + middle))[0] > 0 else (low, middle)
 
     point, tail, density = mp.mpc(1 / (top + low)), mp.mpc(0), mp.mpc(0)
-    while True:
+    for _ in range(_MOST_PIECES):
         first, second = derivatives(point)
         room = min(abs(point), *(abs(point - 1 / w) for w, _ in terms))
         length = min(room / 3, 4 / abs(first), 1 / mp.sqrt(abs(second)))
@@ -108,6 +108,7 @@ def _upper_tail(x: Any, terms: list[tuple[Any, Any]]) -> tuple[Any, Any]:
         point += step
         if abs(value) < 1e-23 * min(abs(density.imag), abs(tail.imag * s)):
             return tail.imag / mp.pi, density.imag / mp.pi
+    raise ArithmeticError("The integral does not converge. Is x inside the support?")
 
 
 @functools.cache

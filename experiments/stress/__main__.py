@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from experiments.stress import forms, outages
+from experiments.stress import forms, laws, outages
 from experiments.stress.verdict import Verdict
 
 Job = tuple[Callable[..., Iterator[Verdict]], float, Any, Any]
@@ -30,6 +30,12 @@ def jobs() -> Iterator[Job]:
         for signal in ("estimated", "true"):
             for check in (outages.outages, outages.turned):
                 yield check, 0.006, layout, signal
+        yield outages.without_noise, 0.006, layout, "true"
+    for streams in (1, 2, 4):
+        for kind in ("sinr", "power"):
+            for check in (laws.laws, laws.laws_exactly):
+                yield check, 0.006, streams, kind
+        yield laws.rayleigh, 0.006, streams, "sinr"
 
 
 def main() -> int:

@@ -9,7 +9,7 @@ Form = tuple[np.ndarray, np.ndarray]
 
 def forms(rng: np.random.Generator, count: int, size: int, indefinite: bool, dtype: Any) -> Form:
     """Up to `size` terms of any scale, any ratio of weights, and noncentralities up to 1e14."""
-    decades, shape = _decades(dtype), (count, size)
+    decades, shape = decades_in(dtype), (count, size)
 
     def each(*choices: float) -> np.ndarray:
         return rng.choice(choices, (count, 1))
@@ -28,7 +28,7 @@ def forms(rng: np.random.Generator, count: int, size: int, indefinite: bool, dty
 def thresholds(rng: np.random.Generator, form: Form) -> np.ndarray:
     """In the body, far out on both sides, beside the constant terms, and anywhere at all."""
     weights, powers = (field.astype(np.longdouble) for field in form)
-    count, decades = len(weights), _decades(form[0].dtype)
+    count, decades = len(weights), decades_in(form[0].dtype)
     mean, spread = (weights + powers).sum(1), np.sqrt((weights * (weights + 2 * powers)).sum(1))
     constant, side = (powers * (weights == 0)).sum(1), rng.choice([-1, 1], count)
     outwards = np.where((weights < 0).any(1), side, 1)
@@ -46,7 +46,7 @@ def thresholds(rng: np.random.Generator, form: Form) -> np.ndarray:
 
 def probabilities(rng: np.random.Generator, count: int, dtype: Any) -> np.ndarray:
     """From one half down to the smallest float."""
-    decades = rng.choice([1, 8, _decades(dtype)], count)
+    decades = rng.choice([1, 8, decades_in(dtype)], count)
     return representable(np.minimum(10 ** -(decades * rng.random(count)), 0.5), dtype)
 
 
@@ -55,5 +55,6 @@ def representable(values: np.ndarray, dtype: Any) -> np.ndarray:
     return (np.clip(values, -limits.max, limits.max) * (abs(values) >= limits.tiny)).astype(dtype)
 
 
-def _decades(dtype: Any) -> float:
+def decades_in(dtype: Any) -> float:
+    """From 1 down to the smallest normal float."""
     return float(-np.log10(np.finfo(dtype).tiny))

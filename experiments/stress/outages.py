@@ -1,5 +1,6 @@
 """Checks of outages and rates, from hopeless channels to all but known ones."""
 
+import dataclasses
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 import jaxoutage as jo
 from experiments.stress.compiling import run_once
-from experiments.stress.verdict import Verdict, between
+from experiments.stress.verdict import Verdict, accuracy, between
 
 # serving, transmitters, transmit antennas
 LAYOUTS = {"links": ((0, 1, 2), 3, 2), "cells": ((0, 0, 0, 1), 2, 2), "downlink": ((0,) * 3, 1, 4)}
@@ -39,6 +40,33 @@ def outages(rng: np.random.Generator, count: int, layout: str, signal: str) -> I
     logs = [np.asarray(jo.log_outage_probability(channel, beams, side)) for side in sides]
     excess = np.where(value > 0, between(np.log(eps), *logs), 0)
     yield Verdict("outage at its rate", excess.ravel(), (*case(eps), value.ravel()))
+
+
+def without_noise(
+    rng: np.random.Generator, count: int, layout: str, signal: str
+) -> Iterator[Verdict]:
+    """From the smallest rates to the largest, outage never falls, and its gradient is finite."""
+    dtype, users = jax.numpy.result_type(float), len(LAYOUTS[layout][0])
+    draws, limits = -(-count // users), np.finfo(dtype)
+    channel, beams, settings = _problems(rng, draws, layout, signal)
+    channel = dataclasses.replace(channel, noise_var=0 * np.asarray(channel.noise_var))
+    shape = (draws, users, 1)
+    small, large = (
+        limits.tiny ** rng.uniform(0, 0.99, shape),
+        rng.uniform(0, 1.2 * limits.maxexp, shape),
+    )
+    rate = np.where(rng.random(shape) < 0.5, small, large).astype(dtype)
+    case = np.repeat(settings, users, 0), rate.ravel()
+    value, slopes = run_once(partial(_with_gradient, jo.outage_probability), channel, beams, rate)
+    good = np.isfinite(slopes[:, None, None]) & (value >= 0) & (value <= 1)
+    yield Verdict.unless("outage_probability and gradient", good.ravel(), case)
+    lower, higher = (
+        np.asarray(jo.log_outage_probability(channel, beams, k * rate)) for k in (1, 2)
+    )
+    good = higher >= lower * (1 + accuracy(dtype)) - accuracy(dtype)
+    yield Verdict.unless(
+        "rising with the rate", good.ravel(), (*case, lower.ravel(), higher.ravel())
+    )
 
 
 def turned(rng: np.random.Generator, count: int, layout: str, signal: str) -> Iterator[Verdict]:

@@ -20,7 +20,7 @@ from jax import lax
 from jaxoutage._numerics import dispatch, host, lapack
 from jaxoutage._numerics.checks import Shape, is_nonnegative
 from jaxoutage._numerics.hermitian import is_semidefinite
-from jaxoutage._numerics.lanes import UNROLL_LIMIT, abs2, total
+from jaxoutage._numerics.lanes import abs2
 
 # A selection with a mask costs the number of choices times the number of entries chosen.
 _MOST_MASK_ENTRIES = 2**16
@@ -163,11 +163,7 @@ def _finite(xp: Any, array: Any) -> tuple[Any, Any]:
 
 
 def _matmul(xp: Any, a: Any, b: Any) -> Any:
-    if xp is np:
-        return a @ b
-    if a.shape[-1] <= UNROLL_LIMIT:  # XLA's matrix products are slow for many tiny matrices
-        return total(a[..., None] * b[..., None, :, :], -2)
-    return jnp.matmul(a, b, precision="highest")
+    return a @ b if xp is np else jnp.matmul(a, b, precision="highest")
 
 
 def _take(xp: Any, values: Any, index: Any) -> Any:

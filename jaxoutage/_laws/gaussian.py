@@ -100,7 +100,7 @@ class Gaussian:
         """
         noise = _not_negative("noise_var", noise_var)
         weights = _per_entry("interference", interference, self.shape)
-        return self._law(weights, noise, _stream_mask(signal, self.shape[-1]))
+        return self._law(weights, noise, _stream_numbers(signal, self.shape[-1]))
 
     def power(self, weights: ArrayLike = 1.0) -> Law:
         """The law of Σ weights_s |y_s|², such as a leaked or a harvested power.
@@ -203,12 +203,11 @@ class Gaussian:
     def _law(self, weights: Any, noise: Any, signal: Any) -> Law:
         streams = self.shape[-1]
         shapes = {"y": self.shape[:-1], "its weights": weights.shape[:-1], "noise_var": noise.shape}
-        batch = checks.common_batch(**shapes, signal=np.shape(signal)[:-1])
-        mean, weights, signal = jax.tree.map(
-            lambda x: algebra.spread(x, (*batch, streams)), (self.mean, weights, signal)
-        )
+        batch = checks.common_batch(**shapes, signal=np.shape(signal))
+        mean, weights = (algebra.spread(x, (*batch, streams)) for x in (self.mean, weights))
+        noise, signal = jax.tree.map(lambda x: algebra.spread(x, batch), (noise, signal))
         cov = algebra.spread(self.cov, (*batch, streams, streams))
-        return Law(Terms(mean, cov, weights, algebra.spread(noise, batch), signal))
+        return Law(Terms(mean, cov, weights, noise, signal))
 
 
 def _of(moments: Moments) -> Gaussian:
@@ -261,8 +260,8 @@ def _checked_cov(cov: Any, shape: checks.Shape) -> Any:
     return matrix
 
 
-def _stream_mask(signal: Any, streams: int) -> Any:
-    """[..., S]: true at each wanted stream. A negative number counts from the end."""
+def _stream_numbers(signal: Any, streams: int) -> Any:
+    """The argument `signal` as numbers from 0 up. A negative number counts from the end."""
     xp: Any = jnp if checks.is_traced(signal) else np
     numbers = xp.asarray(signal)
     if not jnp.issubdtype(numbers.dtype, jnp.integer):
@@ -271,6 +270,4 @@ def _stream_mask(signal: Any, streams: int) -> Any:
         )
     rule = f"the number of one of the {streams} streams on the last axis"
     checks.require("signal", numbers, lambda k: (k >= -streams) & (k < streams), rule)
-    with dispatch.own_settings():
-        choices = np.arange(streams)
-        return (numbers[..., None] == choices) | (numbers[..., None] == choices - streams)
+    return (xp.where(numbers < 0, numbers + streams, numbers)).astype(np.int32)

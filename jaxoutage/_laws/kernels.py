@@ -19,7 +19,8 @@ from jax import Array, lax
 
 from jaxoutage._numerics.checks import is_nonnegative
 from jaxoutage._numerics.floats import binary_exponent, power_of_two
-from jaxoutage._numerics.lanes import abs2, inner, largest, select, total
+from jaxoutage._numerics.lanes import abs2, inner, largest, select, stored, total
+from jaxoutage._numerics.pairs import Pair
 from jaxoutage._numerics.smoothness import with_given_partials
 from jaxoutage.quadform import _core
 from jaxoutage.quadform._core import Method, Ratio
@@ -35,7 +36,7 @@ class Terms(NamedTuple):
     cov: Any  # [S, S, lanes]
     weights: Any  # [S, lanes]
     noise: Any  # [lanes]
-    signal: Any  # the mask of the stream k, [S, lanes], or None for a power
+    signal: Any  # the number k of the wanted stream, [lanes], or None for a power
 
 
 def evaluate(kind: str, point: Any, terms: Terms, log: Array) -> Array:
@@ -78,13 +79,14 @@ def _value(kind: str, point: Any, terms: Terms) -> Array:
     number = jnp.where(valid, number, -1)
     point = point._replace(log=number) if kind == "quantile" else number
 
-    weights = _all_weights(terms)
+    weights = jnp.where(_is_weighted(terms), terms.weights, 1)
     gains = jnp.where(weights > 0, jnp.sqrt(jnp.where(weights > 0, weights, 1)), 0)
     # Amplitudes near 1 keep every later product within float32, whatever the user's units.
     size = jnp.maximum(largest(weights * _mean_powers(terms)), terms.noise)
     unit = power_of_two(-jnp.floor(binary_exponent(jnp.where(size > 0, size, 1)) / 2))
-    gains *= unit
-    mean, cov = terms.mean * gains, terms.cov * gains * gains[:, None]
+    gains, unit = stored((gains * unit, unit))
+    mean = (Pair.of(terms.mean) * gains).packed()
+    cov = (Pair.of(terms.cov) * gains * gains[:, None]).packed()
     if terms.signal is None:
         value = _of_power(kind, point, _core.norm_form(mean, cov), unit, terms.noise)
     else:
@@ -109,9 +111,8 @@ def _screened(number: Array, terms: Terms) -> tuple[Array, Terms]:
     valid = ~(largest(is_bad) | jnp.isnan(number)) & is_nonnegative(terms.noise)
     signal = terms.signal
     if signal is not None:
-        valid &= largest(signal)  # a traced index that is out of range marks no stream
-        signal = np.arange(len(signal))[:, None] == 0
-    return valid, select(valid, terms, Terms(0, 0, 1, 1, signal))
+        valid &= (signal >= 0) & (signal < len(terms.mean))
+    return valid, select(valid, terms, Terms(0, 0, 1, 1, None if signal is None else 0))
 
 
 def _slopes_in_weights(x: Array, terms: Terms, partials: Terms) -> Array:
@@ -131,16 +132,16 @@ def _slopes_in_weights(x: Array, terms: Terms, partials: Terms) -> Array:
     pulled = by_mean[:, None] * terms.mean + inner(by_cov[:, :, None], terms.cov.conj()[None], 1)
     powers = _mean_powers(terms)
     given_x = powers + total((terms.cov * pulled).real)
-    is_weighted = True if terms.signal is None else ~terms.signal
+    is_weighted = _is_weighted(terms)
     shares = jnp.where(is_weighted, terms.weights * powers, 0)
     is_slight = shares <= jnp.finfo(x.dtype).eps ** 0.5 * total(shares)
     by_noise = jnp.where(partials.noise == 0, 0, partials.noise * given_x)
     return jnp.where(is_weighted & is_slight, by_noise, partials.weights)
 
 
-def _all_weights(terms: Terms) -> Array:
-    """The weights, with 1 for the signal."""
-    return terms.weights if terms.signal is None else jnp.where(terms.signal, 1, terms.weights)
+def _is_weighted(terms: Terms) -> Any:
+    """The mask of all streams but the signal."""
+    return terms.signal is None or np.arange(len(terms.mean))[:, None] != terms.signal
 
 
 def _mean_powers(terms: Terms) -> Array:

@@ -28,6 +28,9 @@ class Pair:
         """One complex array. An XLA kernel has one output, so this computes both parts at once."""
         return lax.complex(*jnp.broadcast_arrays(self.re, self.im))
 
+    def conj(self) -> "Pair":
+        return Pair(self.re, -self.im)
+
     def total(self) -> "Pair":
         return Pair(total(self.re), total(self.im))
 

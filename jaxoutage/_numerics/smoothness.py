@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxoutage._numerics.lanes import lanewise
+from jaxoutage._numerics.lanes import lanewise, stored
 
 
 def not_negative(value: Array) -> Array:
@@ -58,13 +58,16 @@ def with_given_partials(evaluate: Callable[..., Any], *args: Any) -> tuple[Array
     The partial derivatives are computed once, however many tangents or cotangents follow, and an
     outer `vmap` only adds lanes. Second derivatives are NaN.
     """
-    return lanewise(partial(evaluate, None))(*args)[0]
+    # JAX 0.10 runs a derivative rule in this context. Entering it here too lets the two share the
+    # traces of their inner `jit`s.
+    with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+        return lanewise(partial(evaluate, None))(*args)[0]
 
 
 def _given_partials_jvp(evaluate: Callable[..., Any], primals: tuple, tangents: tuple) -> tuple:
     moving = jax.tree.map(_moves, tangents)
     results, partials = lanewise(partial(evaluate, moving))(*lax.stop_gradient(primals))
-    value, partials = _linked(results[0], partials, primals)
+    value, partials = _linked(results[0], stored(jax.tree.map(_finite, partials)), primals)
     masks = (np.zeros(mask.shape, jax.dtypes.float0) for mask in results[1:])
     return (value, *results[1:]), (_along(partials, tangents, value), *masks)
 
@@ -80,7 +83,7 @@ def _linked_jvp(primals: tuple, tangents: tuple) -> tuple:
     change = _along(partials, tangents[2], value)
 
     def unknown(x: Array) -> Any:
-        is_mask = x.dtype == bool
+        is_mask = not jnp.issubdtype(x.dtype, jnp.inexact)
         return (
             np.zeros(x.shape, jax.dtypes.float0) if is_mask else change * jnp.full_like(x, jnp.nan)
         )
@@ -93,6 +96,14 @@ def _along(partials: Any, tangents: Any, like: Array) -> Array:
     pairs = zip(jax.tree.leaves(partials), jax.tree.leaves(tangents), strict=True)
     terms = [(a * b).real.sum(range(a.ndim - 1)) for a, b in pairs if _moves(b)]
     return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(like)
+
+
+def _finite(slope: Array) -> Array:
+    """Stopped at the largest float, so that a zero tangent gives 0 and not NaN."""
+    if jnp.iscomplexobj(slope):
+        return lax.complex(_finite(slope.real), _finite(slope.imag))
+    most = jnp.finfo(slope.dtype).max if jnp.issubdtype(slope.dtype, jnp.floating) else None
+    return slope if most is None else jnp.clip(slope, -most, most)
 
 
 def _moves(tangent: Any) -> bool:

@@ -5,8 +5,10 @@ Indices: user k and its stream m; transmitter l and its stream j, of n. B is the
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._model.layout import Layout
@@ -30,7 +32,7 @@ class Amplitudes(NamedTuple):
     @classmethod
     def of(cls, channel: LaneChannel, beams: LaneBeams) -> "Amplitudes":
         tx, rx = channel.layout.by_transmitter(beams.tx)[None], beams.rx[:, None]
-        gram = inner(correlate(channel.tx_corr, tx)[:, :, :, None], tx.conj()[:, :, None], -2)
+        gram = _gram(channel.tx_corr, tx)
         norm = inner(rx.conj(), rx, -2).real
         rx_gain = norm
         if channel.rx_corr is not None:
@@ -70,7 +72,8 @@ def correlate(correlation: Array | None, beams: Array) -> Array:
     """Σ x for matrices [k, l, N, N, B], or None for the identity, and beams [k, l, j, N, B]."""
     if correlation is None:
         return beams
-    return inner(correlation[:, :, None], beams[:, :, :, None], -2)
+    # In this order of the operands, a large correlation is not transposed in memory.
+    return inner(beams[:, :, :, None], correlation[:, :, None], -2)
 
 
 def leaked_share(channel: LaneChannel, beams: LaneBeams) -> Array:
@@ -80,3 +83,28 @@ def leaked_share(channel: LaneChannel, beams: LaneBeams) -> Array:
     leaked = jnp.where(channel.layout.own.any(1), 0, power).sum((0, 1, 2))
     received = power.sum((0, 1, 2))
     return leaked / jnp.where(received > 0, received, 1)
+
+
+@jax.custom_jvp
+def _gram(correlation: Array | None, beams: Array) -> Array:
+    """v_qᴴ Σ v_p, [k or 1, l, p, q, B]."""
+    return _products(correlate(correlation, beams), beams)
+
+
+def _gram_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Σ is Hermitian, so the derivative reuses Σ v, which in a large cell is the costly product."""
+    (correlation, beams), (dcorrelation, dbeams) = primals, tangents
+    correlated, changes = correlate(correlation, beams), []
+    if not isinstance(dbeams, SymbolicZero):
+        half = _products(correlated, dbeams)
+        changes.append(half + half.conj().swapaxes(2, 3))
+    if not isinstance(dcorrelation, SymbolicZero | None):
+        changes.append(_products(correlate(dcorrelation, beams), beams))
+    return _products(correlated, beams), sum(changes[1:], changes[0])
+
+
+_gram.defjvp(_gram_jvp, symbolic_zeros=True)
+
+
+def _products(left: Array, right: Array) -> Array:
+    return inner(left[:, :, :, None], right.conj()[:, :, None], -2)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxoutage._numerics.lanes import abs2, total
+from jaxoutage._numerics.lanes import abs2
 from jaxoutage._outage.amplitudes import Amplitudes
 from jaxoutage.quadform._core import Form, Ratio, norm_form, without
 
@@ -33,28 +33,29 @@ def estimated_terms(amplitudes: Amplitudes) -> SinrTerms:
 def _true_terms(amplitudes: Amplitudes) -> Ratio:
     """The SINR itself. Its signal is correlated with the other streams of its transmitter."""
     layout, blocks = amplitudes.layout, (amplitudes.mean, amplitudes.gram, amplitudes.scale)
-    serving = np.asarray(layout.own.any(3))  # [k, m, l, 1]
+    users, count, cells, streams, _ = layout.own.shape
+    # Each stream's transmitter, and its number among that transmitter's streams, [k, m, 1].
+    serving, number = np.divmod(layout.own.reshape(users, count, -1, 1).argmax(2), streams)
 
-    def mask(like: Array) -> np.ndarray:
-        return serving.reshape(serving.shape[:3] + (1,) * (like.ndim - 3))
+    def serving_like(x: Array) -> np.ndarray:
+        return serving.reshape(serving.shape[:2] + (1,) * (x.ndim - 3))
 
     def of_own_cell(x: Array) -> Array:
-        x = total(jnp.where(mask(x), x, 0), 2) if len(layout.cells) > 1 else x[:, :, 0]
+        is_serving = np.moveaxis(np.equal.outer(serving_like(x), range(cells)), -1, 2)
+        x = jnp.where(is_serving, x, 0).sum(2) if cells > 1 else x[:, :, 0]
         return jnp.moveaxis(x, (0, 1), (-3, -2))
 
     def of_other_cells(x: Array) -> Array:
-        return jnp.moveaxis(without(jnp.moveaxis(x, 2, 0), np.moveaxis(mask(x), 2, 0)), 0, 2)
+        return jnp.moveaxis(without(jnp.moveaxis(x, 2, 0), serving_like(x)), 0, 2)
 
     others = None
-    if len(layout.cells) > 1 and len(amplitudes.gram) == 1:
+    if cells > 1 and len(amplitudes.gram) == 1:
         # All users share each cell's Gram matrix, so it is decomposed once for all of them.
-        is_serving = np.moveaxis(serving, 2, 0)[:, None]
-        others = _joined(Form(*(without(x, is_serving) for x in _interference(*blocks))))
-    elif len(layout.cells) > 1:
+        others = _joined(Form(*(without(x, serving) for x in _interference(*blocks))))
+    elif cells > 1:
         others = _joined(_interference(*map(of_other_cells, blocks)))
     mean, gram, scale = map(of_own_cell, blocks)
-    is_signal = np.moveaxis(np.asarray(layout.own.any(2)), 2, 0)
-    return Ratio.of(mean, gram * scale, is_signal, amplitudes.noise, others)
+    return Ratio.of(mean, gram * scale, number, amplitudes.noise, others)
 
 
 def _interference(mean: Array, gram: Array, scale: Array) -> Form:

@@ -4,10 +4,11 @@ from jaxoutage.quadform._form import Form
 from jaxoutage.quadform._gaussian.eigenbasis import norm_form
 from jaxoutage.quadform._public.validation import checked_level, checked_threshold
 from jaxoutage.quadform._ratio.model import Ratio, without
-from jaxoutage.quadform._ratio.tails import log_ratio_tail, ratio_quantile
+from jaxoutage.quadform._ratio.quantile import ratio_quantile
+from jaxoutage.quadform._ratio.tails import log_ratio_tail
 from jaxoutage.quadform._tails.chernoff import log_chernoff
-from jaxoutage.quadform._tails.inversion import Level
-from jaxoutage.quadform._tails.quantile import gamma_quantile, quantile
+from jaxoutage.quadform._tails.inversion import Level, gamma_quantile
+from jaxoutage.quadform._tails.quantile import quantile
 from jaxoutage.quadform._tails.values import Method, log_value
 
 __all__ = [

@@ -1,7 +1,8 @@
-"""The inversion integrand E e^(s (Q − x)) at s = c + σ z, over its value at the saddle c.
+"""The integrand E e^(s (Q − x)) at s = c + σ z, divided by its value at the saddle point c.
 
-Tilting by c turns a form into another form. In units of the saddle's width σ, all of that form's
-parts are of order 1, whatever the scale and however far out the tail.
+Weighting a form's distribution by e^(c Q) is called tilting it, and gives another form. The
+integrand is that form's moment generating function. Measured in the saddle's width σ, all of its
+parts are of order 1, whatever the user's units and however far out the tail lies.
 """
 
 from typing import Any, NamedTuple
@@ -13,59 +14,31 @@ from jax import Array, lax
 from jaxoutage._numerics.lanes import UNROLL_LIMIT, stored, total
 from jaxoutage._numerics.pairs import Pair, unit_circle
 
-# The product of more factors than this may overflow, and gathers their roundings.
+# A product of more factors than this may overflow, and gathers too many roundings.
 _MOST_FACTORS = {"float32": 128, "float64": 2048}
 
 
-class Shared(NamedTuple):
+class CommonFactor(NamedTuple):
     """A variable z₀ ~ CN(0, 1) that several terms share. It adds A |z₀|² + 2 Re(B z₀*) to Q.
 
-    Term j is |√w z + m + ℓ z₀|², and the first, which has w = 0, is subtracted. Each field is
-    [terms, lanes], with the term's sign.
+    Term j is ± |m + ℓ z₀ + √w zⱼ|². Term 0 has no weight, and terms 1, 2, … have the first weights
+    of the `Integrand`. Each field is [terms, lanes], and carries the term's sign.
     """
 
-    weights: Array  # w
-    loads: Array  # ℓ²
+    squares: Array  # ℓ²
     cross: Pair  # ℓ m
 
-    def at(self, z: Pair) -> "SharedAt":
-        """Integrate out the terms' own variables, which leaves A and B as functions of z."""
 
-        def include(sums: tuple[Pair, ...], term: Shared) -> tuple[tuple[Pair, ...], None]:
-            q = (z * term.weights).resolvent()
-            parts = (term.loads, term.cross.re, term.cross.im)
-            return tuple(old + q * part for old, part in zip(sums, parts, strict=True)), None
-
-        zero = jnp.zeros_like(z.re * self.loads[0])
-        start: tuple[Pair, ...] = (Pair(zero, zero),) * 3
-        rest = jax.tree.map(lambda x: x[1:], self)
-        (added, b_re, b_im), _ = lax.scan(include, start, rest, unroll=UNROLL_LIMIT)
-        if len(self.loads) > 1:
-            added, b_re, b_im = stored((added, b_re, b_im))
-        variance = (z * (added + self.loads[0])).resolvent()
-        return SharedAt(variance, b_re + self.cross.re[0], b_im + self.cross.im[0])
-
-
-class SharedAt(NamedTuple):
-    """The shared variable at a node. The parts of B are continued to complex z, one by one."""
+class FactorAtNode(NamedTuple):
+    """The moments of z₀ under a node's tilt. That tilt is complex, so they are too."""
 
     variance: Pair  # 1 / (1 − z A)
-    b_re: Pair
-    b_im: Pair
-
-    @property
-    def curve(self) -> Pair:
-        """|B|² / (1 − z A)."""
-        return (self.b_re * self.b_re + self.b_im * self.b_im) * self.variance
-
-    def mean(self, z: Pair) -> tuple[Pair, Pair]:
-        """E Re z₀ and E Im z₀."""
-        gain = z * self.variance
-        return self.b_re * gain, self.b_im * gain
+    real: Pair  # E Re z₀
+    imag: Pair  # E Im z₀
 
 
 class Integrand(NamedTuple):
-    """exp(z (drift + z Σ w b q)) Π q, with q = 1 / (1 − w z), times the shared variable's factor.
+    """exp(z (drift + z Σ w b q)) Π q, with q = 1 / (1 − w z), times the common factor's share.
 
     Every field is proportional to σ.
     """
@@ -73,39 +46,60 @@ class Integrand(NamedTuple):
     weights: Array  # w, [n, lanes]
     powers: Array  # b
     drift: Array  # Σ b − x
-    shared: Shared | None = None
+    factor: CommonFactor | None = None
 
-    def at(self, z: Pair, weight: Pair) -> Pair:
-        """Its value times a node's weight."""
-        product, exponent = self._factors(z, weight)
-        return product * unit_circle(exponent.im) * jnp.exp(exponent.re)
+    def at(self, z: Pair, weight: Pair) -> tuple[Pair, Any]:
+        """Its value times a node's weight, and the `FactorAtNode` if there is a common factor."""
+        product, exponent, factor = self._parts(z, weight)
+        return product * unit_circle(exponent.im) * jnp.exp(exponent.re), factor
 
     def size_at(self, z: Pair, weight: Pair) -> Array:
-        """The squared modulus of `at`."""
-        product, exponent = self._factors(z, weight)
+        """The squared modulus of that value."""
+        product, exponent, _ = self._parts(z, weight)
         return product.abs2 * jnp.exp(2 * exponent.re)
 
-    def _factors(self, z: Pair, weight: Pair) -> tuple[Pair, Pair]:
+    def _parts(self, z: Pair, weight: Pair) -> tuple[Pair, Pair, FactorAtNode | None]:
+        """The value is product · e^exponent."""
         zero = Pair(*(jnp.zeros_like(self.drift * z.re),) * 2)
-        product, curve, logs = zero + weight, zero, 0
+        product, curve, logs, factor = zero + weight, zero, zero, None
 
         def include(carry: tuple[Pair, Pair], term: Any) -> tuple[tuple[Pair, Pair], None]:
             q = (z * term[0]).resolvent()
             return (carry[0] * q, carry[1] + q * (term[0] * term[1])), None
 
-        if len(self.weights) <= _MOST_FACTORS[z.re.dtype.name]:
-            terms = (self.weights, self.powers)
-            (product, curve), _ = lax.scan(include, (product, curve), terms, unroll=UNROLL_LIMIT)
-        else:
+        is_long = len(self.weights) > _MOST_FACTORS[z.re.dtype.name]
+        if is_long:
             curve, logs = self._many_terms(z)
-        if self.shared is not None:
-            shared = self.shared.at(z)
-            product, curve = product * shared.variance, curve + shared.curve
+        elif len(self.weights):
+            # Empty terms fill the last turn of the loop, which would otherwise be compiled apart.
+            turns = -(-len(self.weights) // UNROLL_LIMIT)
+            unroll = -(-len(self.weights) // turns)
+            terms, empty = self[:2], turns * unroll - len(self.weights)
+            terms = (
+                jax.tree.map(lambda x: jnp.pad(x, ((0, empty), (0, 0))), terms) if empty else terms
+            )
+            (product, curve), _ = lax.scan(include, (product, curve), terms, unroll=unroll)
+        if self.factor is not None:
+            factor, of_factor = self._common_factor(self.factor, z)
+            product, curve = product * factor.variance, curve + of_factor
         exponent = (curve * z + self.drift) * z
-        return product, exponent if isinstance(logs, int) else exponent + logs
+        return product, exponent + logs if is_long else exponent, factor
 
-    def _many_terms(self, z: Pair) -> tuple[Pair, Any]:
-        """Σ w b q and Σ log q, each logarithm with a small relative error."""
+    def _common_factor(self, factor: CommonFactor, z: Pair) -> tuple[FactorAtNode, Pair]:
+        """The moments of z₀, and |B|² / (1 − z A), once each zⱼ has been integrated out."""
+        count, sums = len(factor.squares) - 1, [Pair(0.0, 0.0)] * 3
+        parts = [x[:, None] for x in (factor.squares, factor.cross.re, factor.cross.im)]
+        if count:
+            q = (z * self.weights[:count, None]).resolvent()
+            sums = [(q * part[1:]).total() for part in parts]
+            sums = stored(sums) if count > 2 else sums
+        a, real, imag = (added + part[0] for added, part in zip(sums, parts, strict=True))
+        variance = (z * a).resolvent()
+        moments = FactorAtNode(variance, real * (z * variance), imag * (z * variance))
+        return moments, (real * real + imag * imag) * variance
+
+    def _many_terms(self, z: Pair) -> tuple[Pair, Pair]:
+        """Σ w b q and Σ log q. Each logarithm has a small relative error."""
         u = z * self.weights[:, None]
         curve = u.resolvent() * (self.weights * self.powers)[:, None]
         logs = Pair(-jnp.log1p(u.abs2 - 2 * u.re) / 2, jnp.arctan2(u.im, 1 - u.re))

@@ -17,7 +17,7 @@ from jaxoutage._numerics.floats import binary_exponent
 from jaxoutage._numerics.lanes import device_width, largest, map_blocks, stored, total
 from jaxoutage._numerics.pairs import Pair
 from jaxoutage.quadform._contour.integrand import Integrand
-from jaxoutage.quadform._contour.rules import GROUP, Rule
+from jaxoutage.quadform._contour.rules import Rule
 
 # How far the contour may cross from the saddle, in the saddle's widths.
 SADDLE_TOLERANCE = 0.02
@@ -46,6 +46,7 @@ class Node(NamedTuple):
     z: Pair
     s: Pair  # s / c
     value: Pair  # the integrand times the rule's weight
+    factor: Any  # a `FactorAtNode`, if the integrand has a common factor
 
 
 class Contour(NamedTuple):
@@ -65,32 +66,32 @@ class Contour(NamedTuple):
             return contour
         side, groups = _bend(lax.stop_gradient(contour.integrand), rule)
         integrand, width = jax.tree.map(lambda x: x * side, (contour.integrand, contour.width))
-        bent = contour._replace(integrand=integrand, width=width, groups=groups)
-        return stored(bent)
+        return contour._replace(integrand=integrand, width=width, groups=groups)
 
     def total(self, visit: Callable[[Node], Any], rule: Rule) -> Any:
         """The sum of `visit` over the groups of nodes, and over axis −2 of its results."""
 
-        def add(sums: Any, index: Array, point: Array) -> Any:
+        @partial(jax.jit, inline=True)
+        def terms(index: Array, point: Array) -> Any:
             z, weight = Pair(point[0], point[1]), Pair(point[2], point[3])
             if self.groups is not None:
                 # Further out the integrand may overflow, so a lane that has stopped stays at 0.
                 counts = (index < self.groups).astype(point.dtype)
                 z, weight = z * counts, weight * counts
-            node = Node(z, z * self.width + 1, self.integrand.at(z, weight))
-            return jax.tree.map(jnp.add, sums, visit(node))
+            return visit(Node(z, z * self.width + 1, *self.integrand.at(z, weight)))
 
-        def step(sums: Any, group: tuple[Array, Array]) -> tuple[Any, None]:
-            if needed is None:
-                return add(sums, *group), None
-            return lax.cond(group[0] < needed, lambda: add(sums, *group), lambda: sums), None
+        def step(sums: Any, group: Any) -> tuple[Any, None]:
+            def added() -> Any:
+                return jax.tree.map(jnp.add, sums, terms(*group))
 
-        visit, points = jax.jit(visit, inline=True), rule.points()
+            return added() if needed is None else lax.cond(
+                group[0] < needed, added, lambda: sums
+            ), None
+
+        points = rule.points()
         needed = None if self.groups is None or len(points) <= _FEW_GROUPS else self.groups.max()
-        indices = jnp.asarray(np.arange(len(points)), points.dtype)
-        blank = jax.ShapeDtypeStruct((GROUP, len(self.width)), points.dtype)
-        shapes = jax.eval_shape(visit, jax.tree.map(lambda _: blank, Node(*[Pair(0, 0)] * 3)))
-        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        indices = np.arange(len(points), dtype=points.dtype)
+        zeros = jax.tree.map(jnp.zeros_like, terms.eval_shape(indices[0], points[0]))
         return jax.tree.map(lambda x: total(x, -2), lax.scan(step, zeros, (indices, points))[0])
 
     def logs(self, sums: Array) -> Logs:
@@ -148,9 +149,9 @@ def _bend(integrand: Integrand, rule: Rule) -> tuple[Array, Array]:
     negligible, the path can leave straight upwards, which adds nothing.
     """
     assert rule.negligible is not None
-    last = jnp.moveaxis(rule.points()[:, :, -1], 1, 0)
-    z = Pair(jnp.concatenate([last[0], -last[0]]), jnp.tile(last[1], (2, 1)))
-    size = integrand.size_at(z, Pair(*jnp.tile(last[2:], (1, 2, 1)))) / rule.negligible**2
+    last = np.moveaxis(rule.points()[:, :, -1], 1, 0)
+    z = Pair(np.concatenate([last[0], -last[0]]), np.tile(last[1], (2, 1)))
+    size = integrand.size_at(z, Pair(*np.tile(last[2:], (1, 2, 1)))) / rule.negligible**2
     bits = jnp.maximum(binary_exponent(jnp.where(size >= 0, size, jnp.inf)), 0)
     bits = stored(bits).reshape(2, last.shape[1], -1)
     # If it is nowhere negligible, the smallest term is the best place to stop.

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 # Nodes in one kernel. Handing a kernel to a second thread takes as long as a thousand lanes do.
 GROUP = 6
@@ -26,7 +25,7 @@ class Rule(NamedTuple):
     stretch: float = 0
     negligible: float | None = None  # where to stop. None runs to the end, and always bends right
 
-    def points(self) -> Array:
+    def points(self) -> np.ndarray:
         """[groups, 4, group, 1]: z and the weight h z′ / π, as real and imaginary parts."""
         u = (np.arange(self.nodes) + 0.5) / self.nodes
         t = self.reach * (u + self.stretch * u**5)
@@ -34,7 +33,7 @@ class Rule(NamedTuple):
         sin, cos = math.sin(self.angle), math.cos(self.angle)
         slope = np.array([sin * np.sinh(t), cos * np.cosh(t)]) * step / np.pi
         parts = self.spread * np.stack([sin * (np.cosh(t) - 1), cos * np.sinh(t), *slope])
-        return jnp.asarray(parts.reshape(4, -1, GROUP, 1).swapaxes(0, 1), float)
+        return parts.reshape(4, -1, GROUP, 1).swapaxes(0, 1).astype(jnp.result_type(float))
 
 
 _POSITIVE = {

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxoutage._numerics.lanes import abs2, largest, stored, total
+from jaxoutage._numerics.lanes import abs2, inner, largest, stored, total
 from jaxoutage._numerics.linalg import eigh
 from jaxoutage._numerics.smoothness import not_negative, without_derivative
 from jaxoutage.quadform._form import Form
@@ -74,8 +74,8 @@ class _Basis:
         return self._share(along, self._group_sum(self.values), self.power)
 
     def tangent(self, dmean: Array, dcov: Array) -> Form:
-        half = total(dcov[:, :, None] * self.vectors, 1)
-        change = total(self.vectors.conj()[:, :, None] * half[:, None])
+        half = inner(dcov[:, :, None], self.vectors[None], 1)
+        change = inner(self.vectors.conj()[:, :, None], half[:, None], 0)
         within = jnp.where(self.together, self.direction.conj()[:, None] * self.direction, 0)
         gaps = jnp.where(self.together, 1, self.values[:, None] - self.values)
         across = jnp.where(self.together, 0, self.mean.conj()[:, None] * self.mean * (1 / gaps))

@@ -32,13 +32,26 @@ class Factors(NamedTuple):
     loadings: Array  # ℓ ≥ 0
     rest: Form  # Q
     pivot: Array  # marks the interfering amplitude that z₀ decides most completely
-    spreads: Array  # [3, lanes]: the variances of numerator and denominator, and their covariance
+    signal_variance: Array  # of the numerator, [lanes]
+    disturbance_variance: Array  # of the denominator
+    covariance: Array  # of the two
 
-    def random_where(self, keep: Array) -> "Factors":
-        """This model in the lanes `keep`. The others get a harmless Rayleigh signal in noise."""
-        first = is_first(self.weights).astype(self.weights.dtype)
-        rest, spreads = Form(0.0, 1 / len(self.rest.weights)), is_first(self.spreads)  # type: ignore[arg-type]
-        return select(keep, self, Factors(Pair(0.0, 0.0), 0.0, first, rest, False, spreads))  # type: ignore[arg-type]
+
+class Partials(NamedTuple):
+    """Derivatives in the mean and covariance of the `Factors`' amplitudes, and in their Q."""
+
+    mean: Pair
+    cov: Pair
+    rest: Form
+
+    @classmethod
+    def zeros(cls, factors: Factors) -> "Partials":
+        square = factors.mean[:, None] * factors.weights
+        return jax.tree.map(jnp.zeros_like, cls(factors.mean, square, factors.rest))
+
+    def times(self, scale: Array) -> "Partials":
+        """A zero scale gives zeros, also of derivatives that have overflowed."""
+        return jax.tree.map(lambda y: jnp.where(scale == 0, 0, y * scale), self)
 
 
 class Decomposed(NamedTuple):
@@ -56,21 +69,44 @@ class Decomposed(NamedTuple):
         """The ratio of the means, which a constant R equals. With no signal it is 0."""
         return self.signal / jnp.where(self.signal == 0, 1, self.disturbance)
 
+    @property
+    def is_random(self) -> Array:
+        """Whether the ratio is valid and not constant."""
+        return ~(self.is_constant | jnp.isnan(self.typical))
+
     def relative(self, x: Array) -> Array:
         """√(x / typical). The root stays within the floats, where the quotient itself may not."""
         return jnp.sqrt(x) * (jnp.sqrt(self.disturbance) * lax.rsqrt(self.signal))
 
-    def in_own_units(self, partials: Ratio) -> Ratio:
-        """Partial derivatives in the factors' amplitudes, as those in the ratio's own."""
-        gains = _gains(self.signal, self.disturbance, partials.mean)
-        mean, cov, rest = _finite(partials, 1 / (4 * len(gains) ** 2))
+    def is_inside(self, x: Array) -> Array:
+        """Whether x needs the contour. Beyond these limits the smaller tail is 0 in the floats."""
+        relative, most = self.relative(x), float(jnp.finfo(x.dtype).max) / 2**24
+        return (relative > 1 / most) & (relative < most) & (x < self.ceiling) & self.is_random
+
+    def harmless_threshold(self, x: Array) -> Array:
+        """`relative(x)`, or a point inside the support where x is not."""
+        return stored(jnp.where(self.is_inside(x), self.relative(x), 0.5))
+
+    @property
+    def harmless_factors(self) -> Factors:
+        """`factors`, or a Rayleigh signal in noise where the ratio is not random."""
+        loadings, noise = is_first(self.factors.weights), is_first(self.factors.rest.weights)
+        rayleigh = Factors(Pair(0, 0), 0, loadings, Form(0, noise), False, 1, 0, 0)  # type: ignore[arg-type]
+        return select(self.is_random, self.factors, rayleigh)
+
+    def in_own_units(self, partials: Partials) -> Ratio:
+        """The same derivatives in the mean, the covariance and the Q of the ratio itself."""
+        gains = _gains(self.signal, self.disturbance, self.factors.weights)
+        most = float(jnp.finfo(gains.dtype).max) / (4 * len(gains) ** 2)  # so that sums stay finite
+        mean, cov, rest = jax.tree.map(lambda y: jnp.clip(y, -most, most), partials)
         if len(gains) > 1:
             corner = is_first(gains)[:, None] & is_first(gains)
             basis = jnp.where(corner, 1, jnp.pad(self.basis, [(1, 0), (1, 0), (0, 0)]))
-            mean, cov = inner(basis.conj(), mean[None], 1), inner(cov[:, None], basis[None], 2)
-            cov = inner(basis.conj()[:, :, None], cov[None], 1)
+            mean = Pair.of(inner(basis.conj(), stored(mean).packed()[None], 1))
+            half = inner(stored(cov).packed()[:, None], basis[None], 2)
+            cov = Pair.of(inner(basis.conj()[:, :, None], half[None], 1))
         rest = rest.times(1 / jnp.where(self.disturbance > 0, self.disturbance, 1))
-        return _finite(Ratio(_times(mean, gains), _times(_times(cov, gains), gains[:, None]), rest))
+        return Ratio((mean * gains).packed(), (cov * gains * gains[:, None]).packed(), rest)
 
 
 @jax.jit
@@ -82,25 +118,22 @@ def decompose(ratio: Ratio) -> Decomposed:
     gains = _gains(signal, disturbance, weights)
     rest = ratio.rest.times(1 / jnp.where(disturbance > 0, disturbance, 1))
     mean, weights, loadings = mean * gains, weights * gains * gains, loadings * gains
-    mean, weights, loadings, rest = stored((mean, weights, loadings, rest))
 
     # Σⱼ |Xⱼ|² holds the terms a |z₀|² + 2 Re(b z₀*), and so does |X₀|².
     shared = jnp.where(first, 0, loadings)
     a, b = total(shared**2), (mean * shared).total()
     own_a, own_b = loadings[0] ** 2, mean[0] * loadings[0]
     separate = Form(weights, mean.abs2 + loadings**2).variance + rest.variance
-    spreads = jnp.stack(
-        [own_a**2 + 2 * own_b.abs2, separate + a**2 + 2 * b.abs2, own_a * a + 2 * own_b.dot(b)]
-    )
+    spreads = own_a**2 + 2 * own_b.abs2, separate + a**2 + 2 * b.abs2, own_a * a + 2 * own_b.dot(b)
     eps, numbers = jnp.finfo(weights.dtype).eps, np.arange(len(weights))[:, None]
     share = stored(shared / (jnp.sqrt(weights) + eps**2))
-    pivot = ~first & (numbers == largest(jnp.where(share == largest(share), numbers, 0)))
-    factors = stored(Factors(mean, weights, loadings, rest, pivot, spreads))
+    pivot = (share > 0) & (numbers == largest(jnp.where(share == largest(share), numbers, 0)))
+    factors = Factors(mean, weights, loadings, rest, pivot, *spreads)
 
     ceiling = _ceiling(factors)
     # R is constant if it is 0 or infinite, if its spread is far below rounding, or if its ceiling
     # is the ratio of the means. The last happens when all the amplitudes fade together.
-    is_known = (largest(factors.spreads) <= eps**3) | (ceiling <= 1 + 64 * eps)
+    is_known = (jnp.maximum(*spreads[:2]) <= eps**3) | (ceiling <= 1 + 64 * eps)
     is_constant = stored((signal == 0) | (disturbance == 0) | is_known)
     return Decomposed(
         factors, basis, signal, disturbance, ceiling * (signal / disturbance), is_constant
@@ -116,7 +149,7 @@ def _ceiling(factors: Factors) -> Array:
     mean, loadings, eps = factors.mean, factors.loadings, jnp.finfo(factors.weights.dtype).eps
     tied = (factors.weights == 0) & ~is_first(loadings)
     shared = jnp.where(tied, loadings, 0)
-    a = stored(total(shared**2))
+    a = total(shared**2)
     best = stored((mean * shared).total() * (-1 / jnp.where(a > 0, a, 1)))
     left, size = stored((mean + best * loadings).abs2), total(jnp.where(tied, mean.abs2, 0))
     floor = total(jnp.where(tied, left, 0))
@@ -194,19 +227,3 @@ def _gains(signal: Array, disturbance: Array, like: Array) -> Array:
 
 def _inverse_root(x: Array) -> Array:
     return lax.rsqrt(jnp.where(x > 0, x, jnp.inf))
-
-
-def _times(z: Array, factor: Array) -> Array:
-    """Unlike a complex product, this does not turn an overflow of one part into NaN."""
-    return (Pair.of(z) * factor).packed()
-
-
-def _finite(partials: Ratio, share: float = 1) -> Ratio:
-    """Stopped at a share of the largest float, so that a zero tangent gives 0 and not NaN."""
-
-    def clipped(x: Array) -> Array:
-        if jnp.iscomplexobj(x):
-            return lax.complex(clipped(x.real), clipped(x.imag))
-        return jnp.clip(x, -share * jnp.finfo(x.dtype).max, share * jnp.finfo(x.dtype).max)
-
-    return jax.tree.map(clipped, partials)

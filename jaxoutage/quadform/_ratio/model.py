@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxoutage._numerics.lanes import abs2, total
+from jaxoutage._numerics.lanes import total
 from jaxoutage.quadform._form import Form
 
 
@@ -29,9 +29,9 @@ class Ratio(NamedTuple):
 
     @classmethod
     def of(
-        cls, mean: Array, cov: Array, is_signal: Any, noise: Array, others: Form | None = None
+        cls, mean: Array, cov: Array, signal: Any, noise: Array, others: Form | None = None
     ) -> "Ratio":
-        """The SINR of the one amplitude that `is_signal` [n, *lanes] marks.
+        """The SINR of the amplitude whose number is `signal` [*lanes].
 
         The other amplitudes interfere, and so does `others`, which is independent of them all.
         """
@@ -39,26 +39,21 @@ class Ratio(NamedTuple):
         if others is not None:
             rest = Form(*map(jnp.concatenate, zip(rest, others, strict=True)))
 
-        def signal_first(values: Array, mask: Any) -> Array:
-            return jnp.concatenate([total(jnp.where(mask, values, 0))[None], without(values, mask)])
+        def signal_first(values: Array) -> Array:
+            own = jnp.where(_numbers(values) == signal, values, 0).sum(0, keepdims=True)
+            return jnp.concatenate([own, without(values, signal)])
 
-        rows = signal_first(cov, is_signal[:, None]).swapaxes(0, 1)
-        cov = signal_first(rows, is_signal[:, None]).swapaxes(0, 1)
-        return cls(signal_first(mean, is_signal), cov, rest)
-
-    @property
-    def means(self) -> tuple[Array, Array]:
-        """The means of the numerator and of the denominator."""
-        powers = abs2(self.mean) + diagonal(self.cov)
-        return powers[0], total(jnp.where(is_first(powers), 0, powers)) + self.rest.mean
+        return cls(
+            signal_first(mean), signal_first(signal_first(cov).swapaxes(0, 1)).swapaxes(0, 1), rest
+        )
 
 
-# These use masks, not indices: the derivative of indexing is a scatter, which is slow on a GPU.
+def without(values: Array, number: Any) -> Array:
+    """All entries of the first axis but the one with this number, which may vary over the rest.
 
-
-def without(values: Array, chosen: Any) -> Array:
-    """All entries of the first axis except the one that the mask `chosen` marks."""
-    return jnp.where(chosen.cumsum(0)[:-1] > 0, values[1:], values[:-1])
+    It uses a mask and not an index: the derivative of indexing is a scatter, and slow on a GPU.
+    """
+    return jnp.where(_numbers(values)[:-1] >= number, values[1:], values[:-1])
 
 
 def diagonal(cov: Array) -> Array:
@@ -69,4 +64,13 @@ def diagonal(cov: Array) -> Array:
 
 def is_first(like: Array) -> np.ndarray:
     """The mask of X₀ in an array [n, *lanes]."""
-    return np.arange(len(like)).reshape((-1,) + (1,) * (like.ndim - 1)) == 0
+    return _numbers(like) == 0
+
+
+def signs_in_form(like: Array) -> np.ndarray:
+    """The sign of each amplitude's power in Z, to go with a real array [n, *lanes]."""
+    return np.where(is_first(like), -1, 1).astype(like.dtype)
+
+
+def _numbers(like: Array) -> np.ndarray:
+    return np.arange(len(like)).reshape((-1,) + (1,) * (like.ndim - 1))

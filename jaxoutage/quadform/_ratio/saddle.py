@@ -25,7 +25,7 @@ from jaxoutage._numerics.roots import Step, positive_root
 from jaxoutage.quadform._contour.saddle import Balance
 from jaxoutage.quadform._form import Form
 from jaxoutage.quadform._ratio.factors import Factors
-from jaxoutage.quadform._ratio.model import is_first
+from jaxoutage.quadform._ratio.model import is_first, signs_in_form
 
 
 class TiltedRatio(NamedTuple):
@@ -45,9 +45,9 @@ class TiltedRatio(NamedTuple):
     factor_exponent: Array  # log v − |μ|²
 
     @classmethod
-    def of(cls, relative: Array, factors: Factors, size: Array, side: Array) -> "TiltedRatio":
+    def of(cls, relative: Array, factors: Factors, tilt: Array) -> "TiltedRatio":
         """For the threshold `Decomposed.relative(x)`. The fields are NaN beyond a pole."""
-        first, root = is_first(factors.weights), jnp.sqrt(size)
+        first, root, side = is_first(factors.weights), jnp.sqrt(abs(tilt)), _side(relative)
         signs = jnp.where(first, -side, side)
         of_signal, of_others = (root * jnp.where(side * k > 0, 1, relative**k) for k in (-1, 1))
         gains, root_r = _tilt(jnp.where(first, of_signal, of_others), factors.weights, signs)
@@ -60,7 +60,7 @@ class TiltedRatio(NamedTuple):
         scaled = loadings * unit
         pull, own = jnp.where(pivot, 0, signs * scaled), jnp.where(pivot, scaled, 0)
         kept, pulled = unit - total(pull * loadings), (mean * pull).total()
-        if len(gains) > 1:
+        if len(gains) > 3:
             kept, pulled = stored((kept, pulled))
         deviation = lax.rsqrt(unit * kept + total(own**2))
         shift = (pulled + (mean * -own).total()) * deviation**2
@@ -68,7 +68,7 @@ class TiltedRatio(NamedTuple):
         outweighs = pivot & (total(pull**2) * deviation**2 < 0.5)
         of_pivot = (mean * unit * kept + pulled * scaled) * deviation**2
         moved = jax.tree.map(partial(jnp.where, outweighs), of_pivot, mean + shift * scaled)
-        most = float(jnp.finfo(size.dtype).max) / 2**12
+        most = float(jnp.finfo(root.dtype).max) / 2**12
         pivot_gain = total(jnp.where(pivot, gains, 0)) * deviation
         return cls(
             side=side,
@@ -102,10 +102,17 @@ class TiltedRatio(NamedTuple):
         return Form(self.rest.weights, self.rest.powers * self.rest_root_r**2)
 
     @property
+    def mean_of_fading(self) -> Array:
+        """What the variances of the terms add to the mean of |c| Z."""
+        shared = signs_in_form(self.gains) * self.loadings**2
+        return total(self.rest.weights) + total(self.weights + shared)
+
+    @property
     def exponent(self) -> Array:
         """log E e^(c Z). It is −∞ where a term was too large to hold."""
-        signs = jnp.where(is_first(self.gains), -1, 1)
-        powers = self.side * (total(signs * self.moved.abs2) + total(self.rest.powers))
+        powers = self.side * (
+            total(signs_in_form(self.gains) * self.moved.abs2) + total(self.rest.powers)
+        )
         logs = total(jnp.log(self.root_r)) + total(jnp.log(self.rest_root_r))
         powers = jnp.where(powers < -jnp.finfo(powers.dtype).max / 2**13, -jnp.inf, powers)
         return 2 * logs + powers + self.factor_exponent
@@ -115,14 +122,16 @@ class TiltedRatio(NamedTuple):
         mean, loadings, rest = self.mean, self.loadings, self.independent
         powers, first = mean.abs2 + loadings**2, is_first(loadings)
         signal, others = powers[0], total(jnp.where(first, 0, self.weights + powers)) + rest.mean
-        signed = jnp.where(first, -loadings, loadings)
-        a, b = total(signed * loadings), (mean * signed).total()
-        variance = Form(self.weights, powers).variance + rest.variance + a**2 + 2 * b.abs2
+        shared = jnp.where(first, 0, loadings)
+        others_a, others_b = total(shared**2), (mean * shared).total()
+        a, b = others_a - loadings[0] ** 2, others_b + mean[0] * -loadings[0]
+        separate = Form(self.weights, powers).variance + rest.variance
         # Each side's mean moves with c by its covariance with Z.
+        of_others = separate + others_a * a + 2 * others_b.dot(b)
         of_signal = -loadings[0] * (loadings[0] * a + 2 * mean[0].dot(b))
-        upper = self.side > 0
+        upper, curvature = self.side > 0, separate + a**2 + 2 * b.abs2 + pole
         rising, falling = jnp.where(upper, others, signal), jnp.where(upper, signal, others) + pole
-        rise, curvature = jnp.where(upper, variance - of_signal, of_signal), variance + pole
+        rise = jnp.where(upper, of_others, of_signal)
         rising, falling, rise, curvature = stored((rising, falling, rise, curvature))
         slope = rise / rising + (curvature - rise) / falling
         least = curvature / jnp.maximum(rising, falling)
@@ -146,40 +155,60 @@ class TiltedRatio(NamedTuple):
         gap = self.gap
         return (balance.falling > balance.rising) & (gap < 4 * self.least_gap(gap))
 
+    def missing_variance(self, balance: Balance) -> Array:
+        """By what share the variances fall short of the saddle's, with the sign of c.
+
+        This is 0 unless the search stopped short. Nearly all the variance then lies along the one
+        direction that belongs to the pole, and at the saddle it would make the two sides balance.
+        """
+        share = (balance.falling - balance.rising) / self.mean_of_fading
+        return jnp.where(self.stops_short(balance) & ~balance.is_resolved, share, 0)
+
 
 @partial(jax.jit, static_argnames=("with_pole", "tolerance"))
 def find_saddle(
-    relative: Array, factors: Factors, *, with_pole: bool, tolerance: float
-) -> tuple[Array, Array]:
-    """The size and side of the tilt at the saddle, to within `tolerance` of the saddle's width.
+    relative: Array, factors: Factors, guess: Array, *, with_pole: bool, tolerance: float
+) -> Array:
+    """The tilt at the saddle, as its size times its side, within `tolerance` saddle widths.
 
+    The search starts from `guess` where that has the right sign.
     `with_pole` counts the factor 1 / s of a tail's integrand. Without it this is Chernoff's tilt.
     """
     pole, limits, upper = float(with_pole), jnp.finfo(relative.dtype), relative <= 1
-    side = jnp.where(upper, 1, -1).astype(relative.dtype)
+    side = _side(relative)
 
     def newton(size: Array) -> Step:
-        tilted = TiltedRatio.of(relative, factors, size, side)
+        tilted = TiltedRatio.of(relative, factors, size)
         (balance, slope), gap = tilted.balance(pole), tilted.gap
         # Near a pole both sides are powers of the gap, so the step is taken in its logarithm.
         closer = gap * jnp.exp(jnp.log(balance.rising / balance.falling) / (slope * gap))
-        short = balance.falling > balance.rising
+        # Only a tilt that is too strong overflows.
+        in_range = balance.curvature < jnp.inf
+        short = in_range & (balance.falling > balance.rising)
         close = balance.is_within(tolerance, roundings=8) | tilted.stops_short(balance)
-        close |= short & (size > limits.max / 2**16)
+        close = (in_range & close) | (short & (size > limits.max / 2**16))
         proposal = size / (1 - gap + jnp.maximum(closer, tilted.least_gap(gap)))
         return Step(jnp.where(close, size, proposal), jnp.where(short, -1.0, 1.0), close)
 
     # The start is the saddle of a normal variable with Z's mean and variance, kept below the pole.
-    ratio = jnp.minimum(jnp.where(upper, 1 / relative, relative) ** 2, limits.max**0.25)
-    above, below, both = factors.spreads
+    # Z is far from normal once the damped side is much the larger, so their ratio is limited.
+    ratio = jnp.minimum(jnp.where(upper, 1 / relative, relative) ** 2, 16)
+    above, below, both = factors.signal_variance, factors.disturbance_variance, factors.covariance
     amplified, damped = select(upper, (below, above), (above, below))
     variance = jnp.maximum(amplified + ratio * (ratio * damped - 2 * both), 0)
     half, squares = (ratio - 1) / 2, factors.loadings**2
     most = jnp.maximum(largest(factors.weights), largest(factors.rest.weights))
     top = jnp.where(upper, most + total(jnp.where(is_first(squares), 0, squares)), squares[0])
     start = 1 / (top + variance / (half + jnp.sqrt(half**2 + pole * variance)))
-    low = jnp.full_like(start, 1 / 8 if with_pole else limits.eps**2 / limits.max**0.25)
-    return positive_root(newton, start, low, 1 / jnp.where(upper, most, 0)), side
+    low = jnp.minimum(relative, 1 / relative) ** 2 * (1 / 8 if with_pole else limits.eps**2)
+    start = jnp.where(guess * side > 0, abs(guess), start)
+    return side * positive_root(
+        newton, start, low, (1 - 32 * limits.eps) / jnp.where(upper, most, 0)
+    )
+
+
+def _side(relative: Array) -> Array:
+    return jnp.where(relative <= 1, 1, -1).astype(relative.dtype)
 
 
 def _tilt(root: Array, weights: Array, signs: Array) -> tuple[Array, Array]:

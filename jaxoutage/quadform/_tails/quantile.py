@@ -2,17 +2,25 @@
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxoutage._numerics.floats import binary_exponent, power_of_two
-from jaxoutage._numerics.lanes import largest, select, total
+from jaxoutage._numerics.lanes import lanewise, largest, select, total
+from jaxoutage._numerics.roots import Step, positive_root
 from jaxoutage.quadform._contour import diagonal as _diagonal
 from jaxoutage.quadform._contour.path import Logs, in_blocks
 from jaxoutage.quadform._form import Form
 from jaxoutage.quadform._series import residues as _series
 from jaxoutage.quadform._tails import values as _tails
-from jaxoutage.quadform._tails.inversion import Level, Reading, invert_tail, root
+from jaxoutage.quadform._tails.inversion import (
+    Level,
+    Reading,
+    gamma_quantile,
+    newton_step,
+    slope_in_level,
+)
 from jaxoutage.quadform._tails.support import interior, outside, resolvable
 from jaxoutage.quadform._tails.values import Method
 
@@ -28,11 +36,9 @@ def quantile(p: Level, form: Form, method: Method, guess: Array | None = None) -
     is_step = largest(abs(form.weights)) <= rounding
     at_end = p.log == -jnp.inf
     inside = ~(at_end | is_step)
-    safe, count = form.random_where(inside), len(form.weights)
-    search = in_blocks(partial(_search, method), count)
-    partials = in_blocks(partial(_partials, method), count)
     guess = jnp.zeros_like(p.log) if guess is None else lax.stop_gradient(guess - form.constant)
-    found = root(search, partials, p._replace(log=jnp.where(inside, p.log, -1)), safe, guess)
+    safe = p._replace(log=jnp.where(inside, p.log, -1)), form.random_where(inside)
+    found = _root(method, *safe, guess)
     side = jnp.where(p.upper, 1, -1)
     unbounded = at_end & (largest(form.weights * side) > 0)
     end = jnp.where(at_end, form.constant, total(form.powers))
@@ -40,11 +46,23 @@ def quantile(p: Level, form: Form, method: Method, guess: Array | None = None) -
     return jnp.where(inside, found + lax.stop_gradient(form.constant), end)
 
 
-def gamma_quantile(mean: Array, variance: Array, score: Array) -> Array:
-    """The Wilson–Hilferty approximation to the quantile that has this standard normal score."""
-    positive = variance > 0
-    spread = jnp.sqrt(jnp.where(positive, variance, 1)) / jnp.where(positive, 3 * mean, jnp.inf)
-    return mean * jnp.maximum(1 + spread * (score - spread), 0.05) ** 3
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(method: Method, p: Level, form: Form, guess: Array) -> Array:
+    """`_search`, differentiated as a root by the implicit function theorem."""
+    return lanewise(partial(_search_in_blocks, method))(p, form, guess)
+
+
+@_root.defjvp
+def _root_jvp(method: Method, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (p, form, _), (dp, dform, _) = primals, tangents
+    x = _root(method, *primals)
+    _, by_x, by_form = in_blocks(partial(_partials, method), len(form.weights))(x, form)
+    return x, dp.log * slope_in_level(p, by_x) - by_form.dot(dform)
+
+
+@partial(jax.jit, static_argnums=0)
+def _search_in_blocks(method: Method, p: Level, form: Form, guess: Array) -> Array:
+    return in_blocks(partial(_search, method), len(form.weights))(p, form, guess)
 
 
 def _partials(method: Method, x: Array, form: Form) -> tuple[Array, Array, Form]:
@@ -76,10 +94,11 @@ def _search(method: Method, p: Level, form: Form, guess: Array) -> Array:
     p = p._replace(upper=upper)
     start = jnp.where(guess > 0, guess, _start(form, p.score, method.indefinite))
 
-    def read(x: Array) -> Reading:
-        return Reading(*_tail_and_density(x, form, upper, method), jnp.where(in_logs, 0, 1))
+    def newton(x: Array) -> Step:
+        reading = Reading(*_tail_and_density(x, form, upper, method), jnp.where(in_logs, 0, 1))
+        return newton_step(x, reading, p, method.searching, order=2)
 
-    x = invert_tail(read, p, start, (low, high), searching=method.searching)
+    x = positive_root(newton, start, low, high)
     if method.name == "series":
         series = _series.residue_sum(x, form, method.terms, density=False)
         log_tail, error = _tails.log_of_side(series, upper)
