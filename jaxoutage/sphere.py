@@ -13,10 +13,12 @@ from jax import Array
 from jaxoutage._numerics import checks as _checks
 from jaxoutage._optimize import descent as _descent
 from jaxoutage._optimize.spheres import normalize, retract, tangent
+from jaxoutage._runtime import own_settings as _own_settings
 
 __all__ = ["minimize", "normalize", "retract", "tangent"]
 
 
+@_own_settings()
 def minimize(
     loss: Callable[[Any], Array],
     point: Any,

@@ -1,4 +1,9 @@
-"""The one way down from public arguments to a kernel on lanes, and back: check, screen, lay out."""
+"""The one way from a public function's arguments to a kernel, and back.
+
+The arguments are checked, and the dispatch hands over a flat batch of draws. Invalid draws are then
+replaced by harmless ones, the draws become the last axis, and the kernel runs. At the end the draws
+become the first axis again, and the invalid ones become NaN.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -125,7 +130,7 @@ def _on_lanes(
 
 
 def _spread(value: Any, layout: Layout, axes: int) -> dispatch.PerDraw:
-    """With its own axes at full size, so that one program serves every way of giving it."""
+    """The argument broadcast to [..., K, d] or [..., L], so that one program serves all shapes."""
     core = layout.live.shape[:2] if axes == 2 else (len(layout.tx_antennas),)
     batch = value.shape[:-axes]
     return dispatch.PerDraw(host.namespace(value).broadcast_to(value, batch + core), batch)

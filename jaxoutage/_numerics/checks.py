@@ -1,4 +1,8 @@
-"""Argument checks. Shapes always raise; values raise when concrete and are masked when traced."""
+"""Argument checks.
+
+A bad shape always raises an error. A bad value raises one if it is concrete. Under a trace it
+cannot be seen, so the kernels give NaN for that draw instead.
+"""
 
 import numbers
 import operator
@@ -86,15 +90,16 @@ def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], rule: str
         raise ValueError(f"{name} must be {rule}, but {where} {found}.")
 
 
-def require_nonnegative(name: str, value: Any, hint: str = "") -> None:
-    """For a result of `as_real`."""
+def require_nonnegative(name: str, value: Any, cure: str = "") -> None:
+    """Raise unless a result of `as_real` is finite and at least 0. `cure` ends the message."""
     if is_traced(value):
         return
     array = np.asarray(value)
-    # As bits, NaN and the negative floats lie above infinity, so one pass clears a valid array.
+    # Read as unsigned integers, NaN and the negative floats are larger than infinity. So one
+    # maximum shows that an array is valid.
     bits = f"u{array.itemsize}"
     if array.view(bits).max(initial=0) >= np.array(np.inf, array.dtype).view(bits):
-        require(name, array, is_nonnegative, f"finite and not negative{hint}")
+        require(name, array, is_nonnegative, f"finite and not negative{cure}")
 
 
 def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:

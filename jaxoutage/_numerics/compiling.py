@@ -29,6 +29,9 @@ _QUICKEST: dict[str, Any] = _UNOPTIMIZED | {
     "xla_llvm_disable_expensive_passes": True,
     "xla_disable_hlo_passes": ",".join((*_HARMFUL_PASSES, *_LOOP_PASSES, _SPLITTING_PASS)),
 }
+# By default, XLA splits the tuning of a program's GPU kernels among all hosts. A host that finds
+# the program in its compilation cache does not tune, so the others would wait for it for ever.
+SEVERAL_HOSTS = {"xla_gpu_shard_autotuning": False}
 
 
 def fully(lowered: Any, platform: str, one_core: bool = False, sooner: bool = False) -> Any:
@@ -54,6 +57,8 @@ def is_only_quick() -> bool:
 
 
 def _compile(lowered: Any, options: dict[str, Any] | None) -> Any:
+    if jax.process_count() > 1:
+        options = (options or {}) | SEVERAL_HOSTS
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:

@@ -1,8 +1,8 @@
 """The one way from a public function to compiled code.
 
-Under a trace, a call is one pure `jit` over the whole batch. Otherwise it runs from Python in
-blocks of a fixed size, on every core, so a new number of draws compiles nothing, and `schedule`
-decides how much compiling the job is worth.
+Under the user's `jit`, `vmap` or `grad`, a call is one pure `jit` over the whole batch. Otherwise
+Python runs it in blocks of a fixed number of draws, one block on each core. A new number of draws
+then needs no compiling, and `schedule` decides how much compiling the job is worth.
 """
 
 import contextlib
@@ -19,22 +19,16 @@ import numpy as np
 from jaxoutage._numerics import compiling, host, workers
 from jaxoutage._numerics.checks import Shape, is_traced
 from jaxoutage._numerics.schedule import Build, Cost, Schedule
-from jaxoutage._runtime import cores, current_device, require_sound_backend
+from jaxoutage._runtime import cores, current_device, own_settings, require_sound_backend
 
-__all__ = ["Cost", "PerDraw", "must_run_whole", "optimized", "own_settings", "run"]
+__all__ = ["Cost", "PerDraw", "must_run_whole", "optimized", "run"]
 
 # A job this short is not worth a thread.
 _INLINE_SECONDS = 0.005
-# Between blocks this brief a core would often wait for Python, so a spare thread has one ready.
+# With blocks this short, a core would often wait for Python. So an extra thread has one ready.
 _BRIEF_BLOCK_SECONDS = 0.01
 
 _config: Any = jax.config  # its attributes are made at run time
-_OWN_SETTINGS: list[tuple[Any, Any]] = [
-    (jax.numpy_rank_promotion, "allow"),
-    (jax.numpy_dtype_promotion, "standard"),
-    (jax.debug_nans, False),
-    (jax.debug_infs, False),
-]
 _only_optimized = contextvars.ContextVar("only_optimized", default=False)
 
 
@@ -53,20 +47,6 @@ def optimized() -> Iterator[None]:
         yield
     finally:
         _only_optimized.reset(token)
-
-
-@contextlib.contextmanager
-def own_settings() -> Iterator[None]:
-    """Suspend the checks that users turn on to debug their own code. It is also a decorator.
-
-    Our kernels broadcast and promote on purpose, mark unfinished work with NaN and infinity, and
-    move blocks of draws to the device themselves.
-    """
-    with contextlib.ExitStack() as stack:
-        for setting, value in _OWN_SETTINGS:
-            if setting.value != value:
-                stack.enter_context(setting(value))
-        yield stack.enter_context(jax.transfer_guard("allow"))
 
 
 @own_settings()

@@ -10,7 +10,7 @@ from jax import Array
 from jaxoutage._numerics import lapack
 from jaxoutage._numerics.checks import require
 
-# Relative to the trace. Wide enough for a matrix that was once stored in single precision.
+# The rounding allowed, relative to the trace. It covers a matrix once stored in single precision.
 _TOLERANCE = 1e-6
 _UNROLL_LIMIT = 3
 
@@ -37,7 +37,7 @@ def is_semidefinite(matrix: Array) -> Array:
     matrix = jax.lax.stop_gradient(matrix)
     slack = _slack(matrix)
     good = is_hermitian(matrix)
-    # Shifted by the slack, a semidefinite matrix has only positive pivots.
+    # With the slack added to its diagonal, a semidefinite matrix has only positive Cholesky pivots.
     rest = matrix / jnp.where(slack > 0, slack, 1)[..., None, None] + jnp.eye(matrix.shape[-1])
     if matrix.shape[-1] > _UNROLL_LIMIT:
         return good & jnp.isfinite(lapack.cholesky(rest)[..., -1, -1])

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxoutage._numerics.checks import Shape
-from jaxoutage._runtime import current_device
+from jaxoutage._runtime import current_device, own_settings
 
 # A sum over an axis up to this long is written out term by term. XLA vectorises that far better.
 UNROLL_LIMIT = 8
@@ -150,6 +150,7 @@ def lanewise(function: Callable[..., Any], axis: int = -1) -> Callable[..., Any]
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
+    @own_settings()
     def with_more_lanes(size: int, is_mapped: list[Any], *args: Any) -> tuple[Any, Any]:
         def merged(mapped: bool, x: Array) -> Array:
             return _join_first_axis(x if mapped else lax.broadcast(x, (size,)), axis)

@@ -1,7 +1,8 @@
-"""Which program runs a job: how many draws it takes at once, and how well it is compiled.
+"""Which build of a program runs a job: its number of draws at once, and how it is compiled.
 
-Times are modelled, not measured, so that a script makes the same choices on every run, and with
-them the same roundings.
+A small job is answered soonest by a quick compile, and a large one by an optimised compile. The
+times come from a model and not from a clock. So a script makes the same choices on every run, and
+gets the same roundings.
 """
 
 from collections.abc import Collection
@@ -12,10 +13,10 @@ from jaxoutage._numerics.lanes import ACCELERATOR_WIDENING
 # A quick compile takes this share of a full one, and its program runs this many times longer.
 _QUICK_COMPILE = 0.3
 _QUICK_SLOWDOWN = 6
-# What a block costs beside its draws: seconds in Python, and half-empty vectors, in draws.
+# Besides its draws, a block costs this time in Python, and this many draws in half-empty vectors.
 _BLOCK_SECONDS = 2e-4
 _BLOCK_DRAWS = 4
-# Of the quick compile, the share that a block may run: it is all that padding can waste.
+# A quick build's block runs for at most this share of the compile time, so padding costs little.
 _QUICK_BLOCK_SHARE = 0.01
 _MOST_QUICK_DRAWS = 128
 # Ctrl-C waits for the blocks that are running.
@@ -51,7 +52,7 @@ class Schedule:
                 draw_seconds=cost.draw_seconds / (ACCELERATOR_WIDENING if accelerator else 1)
             )
             return
-        if accelerator:  # it runs a small block no sooner than one that fills it
+        if accelerator:  # a small block takes a GPU as long as one that fills it
             self._builds = [Build(cost.block * n, True) for n in (1, 8, ACCELERATOR_WIDENING)]
             self._cost = cost._replace(draw_seconds=cost.draw_seconds / ACCELERATOR_WIDENING)
             return
@@ -72,7 +73,10 @@ class Schedule:
         return min(self._builds, key=lambda b: self._compile(b) + self.run_seconds(b, draws))
 
     def next(self, draws: int, compiled: Collection[Build], lost: float) -> tuple[Build, float]:
-        """A compiled build, until the seconds `lost` on those would have paid for a faster one."""
+        """The build for a repeated call, and the new total of seconds `lost` on slower builds.
+
+        It is one that is already compiled, until that total would have paid for the fastest.
+        """
         ready = min(compiled, key=lambda build: self.run_seconds(build, draws))
         best = self.fastest(draws)
         lost += max(self.run_seconds(ready, draws) - self.run_seconds(best, draws), 0)

@@ -12,8 +12,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxoutage._numerics.lanes import abs2, inner, largest, total
+from jaxoutage._runtime import own_settings
 
 
+@own_settings()
 def normalize(point: Any) -> Any:
     """Scale every column (axis −2) of an array or a pytree, such as `Beams`, to unit norm.
 
@@ -33,6 +35,7 @@ def normalize(point: Any) -> Any:
     return jax.tree.map(unit, point)
 
 
+@own_settings()
 def tangent(point: Any, gradient: Any) -> Any:
     """The direction of steepest ascent along the spheres, from `jax.grad`'s result at `point`.
 
@@ -51,11 +54,13 @@ def radial_part(columns: Array, gradient: Array) -> Array:
     return inner(columns, gradient, -2).real[..., None, :]
 
 
+@own_settings()
 def retract(point: Any, step: Any) -> Any:
     """Take `step`, such as an optax update, from `point` and return to the spheres."""
     return normalize(jax.tree.map(jnp.add, point, step))
 
 
+@own_settings()
 def smooth_max(values: ArrayLike, sharpness: ArrayLike, axis: int | None = None) -> Array:
     """log Σ exp(sharpness · values) / sharpness, over `axis` or else over everything.
 

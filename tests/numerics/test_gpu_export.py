@@ -2,6 +2,7 @@
 
 import math
 import re
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -9,7 +10,10 @@ import pytest
 
 import jaxoutage as jo
 from jaxoutage._design.algorithms import ALGORITHMS
+from jaxoutage._numerics import lanes
 from jaxoutage._sweep.running.capacity import bytes_per_draw, default_draws
+
+pytestmark = pytest.mark.slow
 
 KEY = jax.random.key(0)
 PAIRS = {"users": 3, "rx_antennas": 4, "tx_antennas": 4}
@@ -69,9 +73,9 @@ def cuda_program(name, double):
 
 @pytest.fixture(scope="module", autouse=True)
 def gpu_widths():
-    """Widths follow the default backend, and JAX remembers what it traced with the old ones."""
+    """Widths follow the device, and JAX remembers what it traced with a CPU's."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(jax, "default_backend", lambda: "gpu")
+        patch.setattr(lanes, "current_device", lambda: SimpleNamespace(platform="gpu"))
         jax.clear_caches()
         yield
     jax.clear_caches()

@@ -28,9 +28,9 @@ def search(problem: Problem, init: LaneBeams | None, key: Array, settings: Setti
         rx = filters.receive_filters(channel, tx)
         error = 1 - inner(rx.conj(), filters.wanted_at_users(channel, tx), -2).real
         root_weight = lax.rsqrt(jnp.maximum(error, jnp.finfo(error.dtype).eps))[:, :, None]
-        harm = filters.covariance(back, rx * root_weight)
-        help_ = filters.wanted_at_transmitters(channel, rx * root_weight**2)
-        new = channel.layout.by_user(_constrained_minimum(harm, help_, budget))
+        quadratic = filters.covariance(back, rx * root_weight)
+        linear = filters.wanted_at_transmitters(channel, rx * root_weight**2)
+        new = channel.layout.by_user(_constrained_minimum(quadratic, linear, budget))
         return filters.unit_or(tx, new) if budget is None else new, tx
 
     tx, before = lax.fori_loop(0, settings.rounds, step, (start.tx, start.tx))
@@ -38,13 +38,13 @@ def search(problem: Problem, init: LaneBeams | None, key: Array, settings: Setti
     return Solution(LaneBeams(tx, rx), filters.is_still(before, tx))
 
 
-def _constrained_minimum(harm: Array, help_: Array, budget: Array | None) -> Array:
-    """Minimise Σ vᴴ harm v − 2 Re vᴴ help over beams v, within `budget` or else at unit norm.
+def _constrained_minimum(quadratic: Array, linear: Array, budget: Array | None) -> Array:
+    """Minimise Σ vᴴ quadratic v − 2 Re vᴴ linear over beams v, within `budget` or at unit norm.
 
-    The answer is (harm + μ)⁻¹ help, for the multiplier μ that meets the constraint.
+    The answer is (quadratic + μ)⁻¹ linear, for the multiplier μ that meets the constraint.
     """
-    values, vectors = filters.eigenvectors(harm)
-    parts = inner(vectors.conj()[:, None], help_[:, :, None], -2)  # [L, n, N, B]
+    values, vectors = filters.eigenvectors(quadratic)
+    parts = inner(vectors.conj()[:, None], linear[:, :, None], -2)  # [L, n, N, B]
     # On the sphere μ may be negative, down to minus the least eigenvalue.
     values = (values - values[:, :1] if budget is None else jnp.maximum(values, 0))[:, None]
 

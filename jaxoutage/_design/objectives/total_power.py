@@ -27,6 +27,7 @@ from jaxoutage._outage import exact
 from jaxoutage._outage.amplitudes import Amplitudes
 from jaxoutage._outage.forms import sinr_terms
 from jaxoutage._outage.moments import Moments, rough_sinr
+from jaxoutage._runtime import own_settings
 from jaxoutage.quadform._core import Method
 
 # Each SINR is aimed at least this share too high, so that rounding cannot lift an outage above ε.
@@ -199,6 +200,7 @@ def _with_derivatives(
 
 
 @_with_derivatives.defjvp
+@own_settings()
 def _with_derivatives_jvp(
     objective: LeastPower, method: Method, primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:

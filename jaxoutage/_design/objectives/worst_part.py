@@ -13,6 +13,7 @@ from jaxoutage._model.lanes import LaneBeams
 from jaxoutage._numerics.lanes import largest, total
 from jaxoutage._numerics.smoothness import in_range
 from jaxoutage._optimize.spheres import smooth_max
+from jaxoutage._runtime import own_settings
 from jaxoutage.quadform._core import Method
 
 # No multiplier falls below e to this power, so that a part can come back into play.
@@ -83,6 +84,7 @@ def at_fixed_beams(
 
 
 @at_fixed_beams.defjvp
+@own_settings()
 def _at_fixed_beams_jvp(
     objective: WorstPart, method: Method, primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:

@@ -41,8 +41,11 @@ def minimize_power(
 ) -> Design:
     """Beams of least total power with which each stream's outage at `rate` is at most `eps`.
 
-    The outage is exact, not a bound. Every draw of a batch is designed on its own. The problem is
-    not convex, so a draw for which nothing is found is not proven impossible.
+        minimise Σ_k ‖w_k‖²,  subject to  Pr{log₂(1 + SINR_k) < rate_k} ≤ eps_k  for every stream k,
+
+    and to each transmitter's cap. The outage is exact, not a bound. Every draw of a batch is
+    designed on its own. The problem is not convex, so a draw for which nothing is found is not
+    proven impossible.
 
     Args:
         channel: the estimates and their error statistics, with batch axes `...`. The noise must

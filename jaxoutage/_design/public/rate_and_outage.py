@@ -50,8 +50,8 @@ def design_beams(
         algorithm: "joint" climbs the objective over all beams at once, from several starts. It
             never ends below `init`, `max_sinr` or `robust_max_sinr`. "alternating" is Table I of
             Park, Sung, Kim and Poor, from `init` or else `max_sinr`. "robust_max_sinr", "wmmse",
-            "max_sinr", "interference_alignment", "svd", "maximum_ratio", "zero_forcing" and
-            "regularized_zero_forcing" are the baselines, with exact rates.
+            "max_sinr", "interference_alignment", "duality", "svd", "maximum_ratio",
+            "zero_forcing" and "regularized_zero_forcing" are the baselines, with exact rates.
         init: starting beams. They are scaled to unit norm, or down to the budget.
         key: for the random starts, which all draws share. None is a fixed key.
         method: "auto", "series" or "contour", as in `quadform.sf`.
@@ -62,12 +62,13 @@ def design_beams(
             that each sends. A baseline that has no power control splits its budget equally.
         objective: "sum" for the sum rate, or "max_min" for the least of the users' rates.
         weights: factors on the rates in the objective, shaped like `eps`.
-        starts: how many starts race, 12 by default. More take longer and find more rate.
+        starts: how many starts race. More take longer and find more rate. By default that is 12, or
+            none in a large cell with good estimates, which has only one optimum in effect.
         optimizer: an optax optimizer in place of the default, L-BFGS.
         rounds: the most rounds: 30 for "joint", 100 for "alternating", and for a baseline its
             own number of iterations.
-        tolerance: a draw stops when a round raises its objective by less than this share, 1e-5
-            by default.
+        tolerance: a draw stops once it can expect to gain less than this share of its objective,
+            1e-5 by default.
         progress: show a bar if the call takes more than two seconds.
 
     Returns:

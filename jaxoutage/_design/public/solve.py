@@ -153,7 +153,7 @@ def _beams(
 
 
 def keep_beams(problem: Problem, init: LaneBeams, key: Array, settings: Settings) -> Solution:
-    """The search that only normalises. Its beams keep their derivatives."""
+    """The search for given directions: it only normalises them, and keeps their derivatives."""
     beams = budgets.within_budget(problem.channel.layout, init, None)
     return Solution(beams, jnp.ones(init.tx.shape[-1], bool))
 
@@ -177,7 +177,7 @@ def _block(layout: Layout, settings: Settings) -> int:
 
 
 def _key_data(key: Any) -> Any:
-    """The usual kind of key as plain numbers, so that a default key compiles nothing of its own."""
+    """The key as plain numbers if possible, since making a typed key compiles a program."""
     if key is None:
         return np.zeros(2, np.uint32)
     key = checks.as_key(key)

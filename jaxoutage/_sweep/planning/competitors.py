@@ -94,7 +94,10 @@ def require_all_used(
 
 def arguments_for(competitor: Competitor, options: Options, targets: Targets) -> dict[str, Any]:
     """The keyword arguments with which to call the competitor, apart from `eps`."""
-    offered = options._asdict() | targets._asdict() | {"key": jax.random.key(targets.seed)}
+    # Our own default is the key of seed 0, and needs no program of its own to make.
+    is_default = competitor.is_built_in and not checks.is_traced(targets.seed) and not targets.seed
+    key = None if is_default else jax.random.key(targets.seed)
+    offered = options._asdict() | targets._asdict() | {"key": key}
     if len(set(options.streams)) == 1:
         offered["streams"] = options.streams[0]
     return {name: value for name, value in offered.items() if name in competitor.takes}

@@ -9,12 +9,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxoutage._numerics.compiling import SEVERAL_HOSTS
 from jaxoutage._numerics.dispatch import own_settings
 from jaxoutage._runtime import current_device
-
-# By default, XLA splits the tuning of a program's GPU kernels among all hosts. A host that finds
-# the program in its compilation cache does not tune, so the others would wait for it for ever.
-_SEVERAL_HOSTS = {"xla_gpu_shard_autotuning": False}
 
 
 class Cluster:
@@ -57,7 +54,7 @@ class Cluster:
         """The reverse of `shard`: every host gets the whole arrays, in NumPy."""
         if self.spans_hosts:
             everywhere = NamedSharding(self._by_draw.mesh, PartitionSpec())
-            copy = jax.jit(_same, out_shardings=everywhere, compiler_options=_SEVERAL_HOSTS)
+            copy = jax.jit(_same, out_shardings=everywhere, compiler_options=SEVERAL_HOSTS)
             tree = copy(jax.block_until_ready(tree))
         return jax.device_get(tree)
 
@@ -113,7 +110,7 @@ def _program(function: Any, static: Any, by_draw: NamedSharding, spans_hosts: bo
     return jax.jit(
         jax.shard_map(bound, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False),
         in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs),
-        compiler_options=_SEVERAL_HOSTS if spans_hosts else None,
+        compiler_options=SEVERAL_HOSTS if spans_hosts else None,
     )
 
 

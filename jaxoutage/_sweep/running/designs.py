@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxoutage._design.public.baseline_beams import duality_beams
+from jaxoutage._design.public.given_beams import score_beams
 from jaxoutage._design.public.least_power import allocate_power, minimize_power
 from jaxoutage._design.public.rate_and_outage import design_beams
 from jaxoutage._design.result import Design
@@ -14,9 +15,9 @@ from jaxoutage._model.channel import Channel
 from jaxoutage._model.layout import Layout
 from jaxoutage._numerics import checks, host
 from jaxoutage._numerics.lanes import abs2
-from jaxoutage._outage.functions import outage_probability, outage_rate
 from jaxoutage._sweep.planning.competitors import Competitor, arguments_for
 from jaxoutage._sweep.planning.options import Options, Targets
+from jaxoutage.quadform._core import Method
 
 # A user's beams may exceed a budget or a cap by this share, which allows for a solver's tolerance.
 SLACK = 1e-4
@@ -59,36 +60,21 @@ def judged(
         )
         return dataclasses.replace(found, converged=found.converged & converged)
 
-    xp = host.namespace(channel, beams, targets)
-    power = by_transmitter(channel, stream_power(beams))
-    if targets.rate is None:
-        rates = xp.asarray(outage_rate(channel, beams, targets.eps, **how))
-        # The outage is taken just below each rate, since a known link's jumps from 0 to 1 there.
-        below = xp.nan_to_num(rates) * (1 - 64 * np.finfo(rates.dtype).eps)
-        outage = xp.where(xp.isnan(rates), np.nan, outage_probability(channel, beams, below, **how))
-        feasible = xp.ones(outage.shape[:-2], bool)
-    else:
-        outage = xp.asarray(outage_probability(channel, beams, targets.rate, **how))
-        rates = xp.where(xp.isnan(outage), np.nan, targets.rate)
-        rounding = np.finfo(outage.dtype).eps ** 0.5
-        feasible = (outage <= targets.eps * (1 + rounding)).all((-2, -1))
+    found = score_beams(channel, beams, targets.eps, targets.rate, Method.checked(*how.values()))
+    xp = host.namespace(found, targets)
+    feasible, outage, power = map(xp.asarray, (found.feasible, found.outage, found.power))
+    if targets.rate is not None:
+        is_met = (outage <= targets.eps * (1 + np.finfo(outage.dtype).eps ** 0.5)).all((-2, -1))
         if targets.power is not None:
-            feasible &= (power <= targets.power * (1 + SLACK)).all(-1)
-    valid = ~xp.isnan(rates).any((-2, -1))
-    power = xp.where(valid[..., None], xp.where(feasible[..., None], power, np.inf), np.nan)
-    sum_rate = rates.sum((-2, -1))
-    return Design(
-        beams=beams,
-        rates=rates,
-        outage=outage,
-        sum_rate=sum_rate,
-        converged=valid & feasible & converged,
-        history=sum_rate[..., None],
-        power=power,
-        total_power=power.sum(-1),
-        feasible=valid & feasible,
-        signal=channel.signal,
-        serving=channel.serving,
+            is_met &= (power <= targets.power * (1 + SLACK)).all(-1)
+        power, feasible = (
+            xp.where((feasible & ~is_met)[..., None], np.inf, power),
+            feasible & is_met,
+        )
+    fields = {"power": power, "total_power": power.sum(-1), "feasible": feasible}
+    history = xp.asarray(found.sum_rate)[..., None]
+    return dataclasses.replace(
+        found, beams=beams, converged=feasible & converged, history=history, **fields
     )
 
 
