@@ -59,7 +59,7 @@ def gaussian_log_tails(x: Any, mean: Any, cov: Any, diagonal: Sequence[Any]) -> 
     )
     weights, basis = mp.eighe(factor.H * matrix * factor)
     along = basis.H * factor.H * matrix * mean
-    least = mp.mpf('1e-800') * max(map(abs, weights))
+    least = mp.mpf("1e-800") * max(map(abs, weights))
     terms = [(w, abs(v) ** 2 / w) for w, v in zip(weights, along, strict=True) if abs(w) > least]
     constant = (mean.H * matrix * mean)[0].real - mp.fsum(b for _, b in terms)
     return log_values(x - constant, *zip(*terms, strict=True))[:2]

@@ -19,7 +19,13 @@ import numpy as np
 from jaxoutage._numerics import compiling, host, workers
 from jaxoutage._numerics.checks import Shape, is_traced
 from jaxoutage._numerics.schedule import Build, Cost, Schedule
-from jaxoutage._runtime import cores, current_device, own_settings, require_sound_backend
+from jaxoutage._runtime import (
+    cores,
+    current_device,
+    own_settings,
+    require_sound_backend,
+    single_threaded_blas,
+)
 
 __all__ = ["Cost", "PerDraw", "must_run_whole", "optimized", "run"]
 
@@ -27,6 +33,8 @@ __all__ = ["Cost", "PerDraw", "must_run_whole", "optimized", "run"]
 _INLINE_SECONDS = 0.005
 # With blocks this short, a core would often wait for Python. So an extra thread has one ready.
 _BRIEF_BLOCK_SECONDS = 0.01
+# Only draws so large that few fit in a block have matrices for which BLAS would start threads.
+_FEW_DRAWS = 300
 
 _config: Any = jax.config  # its attributes are made at run time
 _only_optimized = contextvars.ContextVar("only_optimized", default=False)
@@ -202,7 +210,8 @@ class _Program:
         else:
             is_brief = schedule.run_seconds(build, 1) < _BRIEF_BLOCK_SECONDS
             spare = is_brief and self._threads > 1
-            workers.run_all(run_block, blocks, self._threads + spare, label)
+            with single_threaded_blas() if cost.block < _FEW_DRAWS else contextlib.nullcontext():
+                workers.run_all(run_block, blocks, self._threads + spare, label)
         return results
 
     def _choose(self, schedule: Schedule, draws: int, repeatable: bool) -> Build:

@@ -9,7 +9,7 @@ import jaxlib
 import pytest
 
 from jaxoutage import _runtime
-from jaxoutage._runtime import cache, machine
+from jaxoutage._runtime import blas, cache, machine
 
 
 @pytest.fixture
@@ -169,6 +169,18 @@ def test_limits_are_those_of_the_job(own, files, tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "_OWN_GROUPS", tmp_path / "own")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     assert (machine.host_memory(), machine.cores()) == (4096, 3)
+
+
+def test_blas_gets_its_threads_back_after_calls_that_overlap():
+    def threads():
+        return {lib["num_threads"] for lib in blas._libraries().select(user_api="blas").info()}
+
+    with blas._libraries().limit(limits=2, user_api="blas"):
+        before, first, second = threads(), blas.single_threaded_blas(), blas.single_threaded_blas()
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert threads() <= {1}
+        second.__exit__(None, None, None)
+        assert threads() == before
 
 
 def test_the_jaxlib_that_miscomputes_is_refused_on_a_cpu_only(monkeypatch):

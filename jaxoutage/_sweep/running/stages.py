@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxoutage._model.channel import Channel
 from jaxoutage._numerics import checks, dispatch
+from jaxoutage._runtime import single_threaded_blas
 from jaxoutage._sweep.planning.grid import PILOT_SETTINGS, TARGETS
 from jaxoutage._sweep.planning.options import Options
 from jaxoutage._sweep.planning.plan import Chunk, Plan, Task
@@ -104,7 +105,8 @@ class Stage:
 
         @dispatch.own_settings()
         def call(name: str, per_draw: Any) -> Any:
-            return self.programs[name](per_draw, targets)
+            with single_threaded_blas():
+                return jax.block_until_ready(self.programs[name](per_draw, targets))
 
         if "design" in self.programs:
             found = call("design", channel)
