@@ -160,6 +160,7 @@ def test_a_rate_makes_joint_the_least_power_design_beside_a_base_stations_baseli
 
     for name in ("minimize_power", "design_beams", "allocate_power"):
         monkeypatch.setattr(designs, name, functools.partial(design, name))
+    monkeypatch.setattr(designs, "duality_beams", lambda _, rate, *__: calls.update(duality=rate))
     scipy.io.savemat("cell.mat", {"H": np.eye(2, 3) + 1j})
     said = run(
         "design cell.mat --axes rx_user,tx_antenna --signal true --noise-var 0.1 --error-var 0.01 "
@@ -173,7 +174,8 @@ def test_a_rate_makes_joint_the_least_power_design_beside_a_base_stations_baseli
         3,
     )
     assert "power" not in calls["zero_forcing"] and calls["allocate_power"]["power"].tolist() == [5]
-    assert row(said, "regularized_zero_forcing") == [1, 1, 2, 3.01, 1, 1]
+    assert calls["duality"].tolist() == [[1], [2]]
+    assert row(said, "regularized_zero_forcing") == row(said, "duality") == [1, 1, 2, 3.01, 1, 1]
 
 
 def test_design_replaces_only_a_design_file_unless_forced(run):

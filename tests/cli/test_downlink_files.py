@@ -1,6 +1,6 @@
 """The commands on a MATLAB file of downlink channels, with units and with a bad draw.
 
-The users' channels are orthogonal and known, so each needs the power SINR × noise / gain.
+The users' channels are known. Where they are orthogonal, each needs the power SINR × noise / gain.
 """
 
 from pathlib import Path
@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 import scipy.io
 from command_line import row
+from problems import complex_normal
 
 import jaxoutage as jo
+from experiments.massive_mimo.problems import least_known_power
 
 GAINS = 1e-10 * np.array([[1, 2], [3, 1], [5, 4], [2, 2]])  # [draw, user]
 NOISE = 10**-12.4
@@ -38,6 +40,27 @@ def test_an_sinr_target_in_db_and_a_noise_in_dbm(run, save):
     written = np.load("beams.npz")
     np.testing.assert_allclose(written["design.total_power"], power, rtol=1e-6)
     assert written["target_rate"] == pytest.approx(np.log2(11), rel=1e-15)
+
+
+def save_close_users():
+    """Four draws whose best directions depend on the rate, and their least powers at 10 dB."""
+    rows = complex_normal(np.random.default_rng(0), 4, 2, 3) + 2
+    scipy.io.savemat("cell.mat", {"H": rows.transpose(1, 2, 0)})
+    return [least_known_power(draw, sinr=10) for draw in rows]
+
+
+def test_the_duality_beams_are_chosen_for_the_rate_and_so_are_optimal(run):
+    least = save_close_users()
+    flags = "--rate 10dB --noise-var 1 --error-var 0 --baselines --out beams.npz"
+    run(f"design {FILE} --algorithm duality {flags}")
+    np.testing.assert_allclose(np.load("beams.npz")["design.total_power"], least, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_sweep_gives_the_duality_beams_each_rate_of_its_grid(run):
+    least = save_close_users()
+    run(f"sweep {FILE} --algorithms duality --rate 0dB 10dB --noise-var 1 --error-var 0 --out a.nc")
+    np.testing.assert_allclose(jo.load_sweep("a.nc").total_power.squeeze()[1], least, rtol=1e-6)
 
 
 @pytest.mark.slow

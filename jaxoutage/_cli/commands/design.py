@@ -22,6 +22,8 @@ SUMMARY = (
 
 _FOR_PAIRS = ("robust_max_sinr", "max_sinr", "interference_alignment")
 _FOR_CELLS = ("regularized_zero_forcing", "zero_forcing")
+# For least power, the duality beams are the strongest rival, and add only a second of compiling.
+_FOR_CELLS_WITH_RATE = ("duality", *_FOR_CELLS)
 _EXAMPLE = Path(__file__).parents[1] / "example.npz"
 
 
@@ -31,7 +33,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--example", "use a small built-in channel file")
     add, names = shared.adder(parser), tuple(ALGORITHMS)
     add("--algorithm NAME", f"one of {', '.join(names)} (default: joint)", names, default="joint")
-    usual = f"default: {' '.join(_FOR_PAIRS)}; for base stations, {' '.join(_FOR_CELLS)}"
+    for_cells = f"{' '.join(_FOR_CELLS)}, and with --rate also duality"
+    usual = f"default: {' '.join(_FOR_PAIRS)}; for base stations, {for_cells}"
     add("--baselines NAME ...", f"algorithms to compare with, if any ({usual})", names, nargs="*")
     files.add_output_flags(add)
     shared.add_single_settings(parser)
@@ -55,7 +58,7 @@ def run(flags: argparse.Namespace) -> None:
     seed, factors = checked_seed(flags.seed), checked_weights(weights, options.shape)
     limit = checked_power(power, channel.transmitters, are_caps=is_least_power)
     targets = Targets.of(options, seed, goal["eps"], goal.get("rate"), factors, limit)
-    names = _algorithms(flags, Layout.of(channel, options.streams))
+    names = _algorithms(flags, Layout.of(channel, options.streams), is_least_power)
     competitors = checked_competitors(names, is_least_power)
     for some in (competitors[:1], competitors):  # an option must not be for a baseline alone
         require_all_used(some, options, is_least_power, weights, power)
@@ -71,9 +74,10 @@ def run(flags: argparse.Namespace) -> None:
     tables.show(tables.powers if is_least_power else tables.rates, channel, found, options.method)
 
 
-def _algorithms(flags: argparse.Namespace, layout: Layout) -> list[str]:
+def _algorithms(flags: argparse.Namespace, layout: Layout, is_least_power: bool) -> list[str]:
     """The algorithm, then its baselines. A default baseline that cannot apply is left out."""
-    usual = _FOR_PAIRS if max(map(len, layout.cells)) == 1 else _FOR_CELLS
+    for_cells = _FOR_CELLS_WITH_RATE if is_least_power else _FOR_CELLS
+    usual = _FOR_PAIRS if max(map(len, layout.cells)) == 1 else for_cells
     baselines = usual if flags.baselines is None else flags.baselines
     names = dict.fromkeys([flags.algorithm, *baselines])
     for name in list(names):
