@@ -6,11 +6,11 @@ from jax.typing import ArrayLike
 
 from jaxoutage._numerics import checks
 from jaxoutage._numerics.lanes import largest, total
+from jaxoutage.quadform import _support
 from jaxoutage.quadform._form import Form
 from jaxoutage.quadform._public import batches as _batches
 from jaxoutage.quadform._public.validation import at_threshold
 from jaxoutage.quadform._series import residues as _series
-from jaxoutage.quadform._tails import support as _support
 from jaxoutage.quadform._tails import values as _tails
 
 

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxoutage.quadform._contour.saddle import Scaled, find_saddle
 from jaxoutage.quadform._form import Form
-from jaxoutage.quadform._tails.support import interior, outside
+from jaxoutage.quadform._support import interior, outside
 
 
 def log_chernoff(x: Array, form: Form) -> Array:

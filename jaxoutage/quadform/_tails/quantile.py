@@ -13,6 +13,7 @@ from jaxoutage.quadform._contour import diagonal as _diagonal
 from jaxoutage.quadform._contour.path import Logs, in_blocks
 from jaxoutage.quadform._form import Form
 from jaxoutage.quadform._series import residues as _series
+from jaxoutage.quadform._support import interior, outside, resolvable
 from jaxoutage.quadform._tails import values as _tails
 from jaxoutage.quadform._tails.inversion import (
     Level,
@@ -21,7 +22,6 @@ from jaxoutage.quadform._tails.inversion import (
     newton_step,
     slope_in_level,
 )
-from jaxoutage.quadform._tails.support import interior, outside, resolvable
 from jaxoutage.quadform._tails.values import Method
 
 

@@ -13,7 +13,7 @@ from jaxoutage.quadform._contour.path import block_width, differentiated, in_blo
 from jaxoutage.quadform._contour.rules import Rule, rule_for
 from jaxoutage.quadform._form import Form
 from jaxoutage.quadform._series import residues as _series
-from jaxoutage.quadform._tails.support import interior, outside
+from jaxoutage.quadform._support import interior, outside
 
 
 class Method(NamedTuple):

@@ -1,10 +1,10 @@
 import jax
 import numpy as np
 import pytest
-from forms import KINDS, arguments, log_error, reference_forms
 from hypothesis import given
 from hypothesis import strategies as st
 from problems import no_compilation, quickly
+from reference_forms import KINDS, arguments, log_error, reference_forms
 from scipy import stats
 
 from jaxoutage import quadform

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from forms import KINDS, arguments, log_error, reference_forms
+from reference_forms import KINDS, arguments, log_error, reference_forms
 from scipy import special, stats
 
 from jaxoutage import quadform

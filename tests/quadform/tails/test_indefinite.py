@@ -2,8 +2,8 @@ from functools import partial
 
 import numpy as np
 import pytest
-from forms import KINDS, log_error, reference_forms
 from problems import assert_derivatives_match, complex_normal, quickly
+from reference_forms import KINDS, log_error, reference_forms
 from scipy import stats
 
 from jaxoutage import quadform
