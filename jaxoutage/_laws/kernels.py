@@ -147,4 +147,4 @@ def _is_weighted(terms: Terms) -> Any:
 def _mean_powers(terms: Terms) -> Array:
     """E |yₛ|², [S, lanes]. It takes no derivative."""
     mean, cov = lax.stop_gradient((terms.mean, terms.cov))
-    return abs2(mean) + total(jnp.where(np.eye(len(mean), dtype=bool)[..., None], cov.real, 0))
+    return abs2(mean) + _core.diagonal(cov)

@@ -1,4 +1,8 @@
-"""Complex numbers as two real arrays. XLA vectorises these, and not its own complex type."""
+"""Complex numbers held as two real arrays.
+
+XLA vectorises arithmetic on real arrays, but not on its own complex type. The contour sums are
+several times faster this way.
+"""
 
 import math
 from dataclasses import dataclass
@@ -15,7 +19,7 @@ from jaxoutage._numerics.lanes import total
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Pair:
-    """re + i im. Real operands go on the right."""
+    """re + i im. In a sum or a product, a real operand must stand on the right."""
 
     re: Any
     im: Any
@@ -25,7 +29,7 @@ class Pair:
         return cls(z.real, z.imag)
 
     def packed(self) -> Array:
-        """One complex array. An XLA kernel has one output, so this computes both parts at once."""
+        """As one complex array. An XLA kernel has one output, so this lets it give two results."""
         return lax.complex(*jnp.broadcast_arrays(self.re, self.im))
 
     def conj(self) -> "Pair":
@@ -72,6 +76,7 @@ class Pair:
 
 def unit_circle(angle: Array) -> Pair:
     """e^(i angle), to a few ulps of the angle. XLA's own cos and sin are several times slower."""
+    # Sum the Taylor series at a quarter of the angle, and then double that angle twice.
     quarter = (angle - 2 * np.pi * jnp.round(angle * (0.5 / np.pi))) * 0.25
     square = quarter**2
     last = 8 if angle.dtype == jnp.float64 else 4

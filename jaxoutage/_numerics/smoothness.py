@@ -1,4 +1,4 @@
-"""Small functions that keep derivatives honest."""
+"""Helpers that make a derivative either right or NaN, and never a plausible wrong number."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,19 +14,19 @@ from jaxoutage._numerics.lanes import lanewise, stored
 
 
 def not_negative(value: Array) -> Array:
-    """Lift rounding below zero, and keep the derivative."""
+    """0 in place of a value that rounding has made negative. The derivative is kept."""
     return value - lax.stop_gradient(jnp.minimum(value, 0))
 
 
 def in_range(value: Array) -> Array:
-    """Positive, and safe to multiply by another such number, as a derivative may."""
+    """Clipped to positive numbers of which the product of any two is still a normal float."""
     limits = jnp.finfo(value.dtype)
     return jnp.clip(value, limits.tiny**0.5, limits.max**0.5)
 
 
 @jax.custom_jvp
 def first_order_only(value: Array, where: Array) -> Array:
-    """`value`, but with NaN second derivatives at `where`, in place of plausible wrong ones."""
+    """`value`, whose second derivatives are NaN where the mask `where` is true."""
     return value
 
 
@@ -37,7 +37,7 @@ def _first_order_only_jvp(primals: tuple[Array, Array], tangents: tuple[Array, A
 
 @jax.custom_jvp
 def without_derivative(value: Array, of: Array, where: Array) -> Array:
-    """`value`, whose derivative in `of` (of the same shape) is NaN at `where`."""
+    """`value`, whose derivative in `of`, an array of the same shape, is NaN at `where`."""
     return value
 
 
@@ -74,7 +74,7 @@ def _given_partials_jvp(evaluate: Callable[..., Any], primals: tuple, tangents: 
 
 @jax.custom_jvp
 def _linked(value: Array, partials: Any, args: Any) -> tuple[Array, Any]:
-    """To a derivative taken further out, `value` depends on `args`, and `partials` are unknown."""
+    """The first two as they are. An outer derivative is right for `value`, and NaN for the rest."""
     return value, partials
 
 

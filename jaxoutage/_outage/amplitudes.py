@@ -1,6 +1,12 @@
-"""What every stream hears of every other: jointly Gaussian amplitudes.
+"""The amplitudes with which every stream hears every other. They are jointly Gaussian.
 
-Indices: user k and its stream m; transmitter l and its stream j, of n. B is the lanes.
+Stream m of user k has the receive beam u. It hears stream j of transmitter l, sent along v, with
+
+    uᴴ H v = uᴴ Ĥ v + uᴴ E v,    where E = σ Σr^½ W Σt^½ and W is white.
+
+So the amplitudes of two streams p and q of one transmitter have the covariance
+σ² (uᴴ Σr u) (v_qᴴ Σt v_p). Those of different transmitters are independent. In shapes, n is the
+number of streams of a transmitter, and B the lanes.
 """
 
 from typing import NamedTuple
@@ -17,10 +23,9 @@ from jaxoutage._numerics.smoothness import not_negative
 
 
 class Amplitudes(NamedTuple):
-    """The amplitudes u_kmᴴ H_kl v_lj, the stream's own among them, at `layout.own`.
+    """The means and covariances of all amplitudes. A stream's own is the one `layout.own` marks.
 
-    All streams of one transmitter pass through the same error matrix, so they form one block,
-    whose covariance is `scale[k, m, l] * gram[k, m, l]`. Blocks are independent.
+    The covariance of the amplitudes from transmitter l is `scale[k, m, l] * gram[k, m, l]`.
     """
 
     mean: Array  # [k, m, l, j, B]: uᴴ Ĥ v
@@ -43,7 +48,7 @@ class Amplitudes(NamedTuple):
 
     @property
     def own_mean(self) -> Array:
-        """[k, m, B]."""
+        """The mean of each stream's own amplitude, [k, m, B]."""
         return jnp.where(self.layout.own, self.mean, 0).sum((2, 3))
 
     @property
@@ -52,18 +57,18 @@ class Amplitudes(NamedTuple):
         return jnp.where(self.layout.own, 0, self.mean)
 
     def amplified(self, factors: Array) -> "Amplitudes":
-        """With stream (l, j) stronger in amplitude by `factors[k, m, l, j]`, as (k, m) hears it."""
+        """With the amplitude from stream (l, j) at stream (k, m) times `factors[k, m, l, j]`."""
         both = factors[:, :, :, :, None] * factors[:, :, :, None]
         return self._replace(mean=self.mean * factors, gram=self.gram * both)
 
 
 def arrivals(estimate: Array, sent: Array) -> Array:
-    """Ĥ v: the streams [l, j, Nt, B] at each receiver's antennas, [k, l, j, Nr, B]."""
+    """Ĥ v: how the beams `sent` [l, j, Nt, B] arrive at each user's antennas, [k, l, j, Nr, B]."""
     return inner(estimate[:, :, None], sent[None, :, :, None], -2)
 
 
 def gains(channel: LaneChannel, beams: LaneBeams) -> Array:
-    """uᴴ Ĥ v, [k, m, l, j, B]."""
+    """The mean amplitudes uᴴ Ĥ v, [k, m, l, j, B]."""
     arrived = arrivals(channel.estimate, channel.layout.by_transmitter(beams.tx))
     return inner(beams.rx.conj()[:, :, None, None], arrived[:, None], -2)
 
@@ -77,7 +82,7 @@ def correlate(correlation: Array | None, beams: Array) -> Array:
 
 
 def leaked_share(channel: LaneChannel, beams: LaneBeams) -> Array:
-    """The share of the estimated power behind unit receive beams that is other users', [B]."""
+    """Of all estimated power behind unit receive beams, the share sent to other users, [B]."""
     norm = total(abs2(beams.rx), 2)
     power = total(abs2(gains(channel, beams)) / jnp.where(norm > 0, norm, 1)[:, :, None, None], 1)
     leaked = jnp.where(channel.layout.own.any(1), 0, power).sum((0, 1, 2))
@@ -87,7 +92,7 @@ def leaked_share(channel: LaneChannel, beams: LaneBeams) -> Array:
 
 @jax.custom_jvp
 def _gram(correlation: Array | None, beams: Array) -> Array:
-    """v_qᴴ Σ v_p, [k or 1, l, p, q, B]."""
+    """The Gram matrices v_qᴴ Σ v_p, [k or 1, l, p, q, B]."""
     return _products(correlate(correlation, beams), beams)
 
 

@@ -1,7 +1,11 @@
 """How fast outage falls: Theorems 2 and 3 of Park, Sung, Kim and Poor.
 
-All of it is one Chernoff bound, log outage ≤ C(s) − s τ, read in three ways at one fixed s. C is
-the cumulant function of the stream's form, and τ = signal / (2^rate − 1) − noise.
+Both theorems are Chernoff's bound at one fixed s,
+
+    log outage ≤ log E e^(s Q) − s τ,    τ = signal / (2^rate − 1) − noise,
+
+where Q is the stream's form. The bound is read as a function of the error variance, of the signal,
+or of the rate.
 """
 
 import math
@@ -59,8 +63,8 @@ def outage_decay(channel: Channel, beams: Beams, rate: ArrayLike) -> Decay:
 
     The paper takes s = 1 / E‖E‖². Here that extends to any channel and beams: E‖E‖² is weighted by
     the transmitter's power, and the largest over the receiver's links is taken, so derivatives
-    have a kink where links tie. If C has a pole there, as with single antennas, s is halved. If
-    every link is known, any s serves, and it is 1 over the power received.
+    have a kink where links tie. If E e^(s Q) has a pole there, as with single antennas, s is
+    halved. If every link is known, any s serves, and we take 1 over the power received.
 
     Args:
         channel: the estimates and their error statistics, with batch axes `...`.
@@ -125,13 +129,13 @@ def _error_power(channel: LaneChannel, beams: LaneBeams) -> Array:
 
 
 def _trace(correlation: Array | None, present: np.ndarray) -> Array:
-    """Of matrices [k, i, N, N, B], over the antennas `present` [k, i, N], as [k, i, B]."""
+    """The traces [k, l, B] of matrices [k, l, N, N, B], over the antennas `present` [k, l, N]."""
     diagonal = 1 if correlation is None else correlation.diagonal(0, 2, 3).real
     return jnp.sum(diagonal * present[:, :, None], -1)
 
 
 def _ratio(signal: Array, disturbance: Array) -> Array:
-    """No signal gives 0, even without a disturbance, and neither case spoils a gradient."""
+    """signal / disturbance, where 0 / 0 is 0. Neither zero puts NaN into a gradient."""
     undisturbed = jnp.where(signal > 0, jnp.inf, 0)
     return jnp.where(
         disturbance > 0, signal / jnp.where(disturbance > 0, disturbance, 1), undisturbed

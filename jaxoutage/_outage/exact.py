@@ -1,4 +1,7 @@
-"""Outage and ε-outage rate of streams in batch-last layout. Per-stream arrays are [K, d, B]."""
+"""The exact outage of each stream at a rate, and its largest rate at an outage ε.
+
+`forms` states both as tails of quadratic forms. Arrays with a value for each stream are [K, d, B].
+"""
 
 import math
 from collections.abc import Callable
@@ -15,8 +18,6 @@ from jaxoutage.quadform import _core
 from jaxoutage.quadform._core import Form, Level, Method, Ratio
 
 LOG2 = math.log(2)
-
-Tail = Callable[[Any, Any], Array]
 
 
 def log_outage(terms: SinrTerms | Ratio, rate: Array, method: Method) -> Array:
@@ -41,54 +42,51 @@ def rates(
     """
     guess = jnp.zeros(()) if guess is None else guess
     if isinstance(terms, Ratio):
-
-        def of_ratio(point: tuple[Level, Array], ratio: Ratio) -> tuple[Array, Array]:
-            return _core.ratio_quantile(point[0], ratio, method, point[1])
-
-        sinr, is_step = _each_stream(of_ratio, (Level.of(eps, "cdf"), guess), terms)
+        of_ratio = partial(_core.ratio_quantile, method=method)
+        sinr, is_step = _each_stream(of_ratio, Level.of(eps, "cdf"), terms, guess=guess)
     else:
-
-        def of_form(point: tuple[Level, Array], form: Form) -> Array:
-            return _core.quantile(point[0], form, method, point[1])
-
         live = terms.signal > 0
-        form = terms.form.random_where(live)
+        form, quantile = terms.form.random_where(live), partial(_core.quantile, method=method)
         guess = terms.signal / jnp.where(guess > 0, guess, jnp.inf) - terms.noise
-        disturbance = _each_stream(of_form, (Level.of(eps, "sf"), guess), form) + terms.noise
+        disturbance = _each_stream(quantile, Level.of(eps, "sf"), form, guess=guess) + terms.noise
         is_step, sinr = form.is_constant, terms.signal / jnp.where(live, disturbance, 1)
-    # At a step, one rounding too high would turn outage 0 into 1, so stay below them all. The
-    # interfering amplitudes round relative to the signal's, hence the square root.
+    # If the SINR is a constant, a rate one rounding too high has outage 1 instead of 0. So we stay
+    # below it by all the roundings of the way back. The interfering amplitudes are rounded relative
+    # to the signal's amplitude, which gives the square root.
     roundings = lax.stop_gradient(32 + 4 * jnp.log1p(sinr) + jnp.sqrt(sinr))
     margin = jnp.minimum(roundings * jnp.finfo(sinr.dtype).eps, 2e-4)
     return jnp.log1p(sinr * jnp.where(is_step, 1 - margin, 1)) / LOG2
 
 
 def threshold(signal: Array, noise: Array, rate: Array) -> Array:
-    """τ: the stream fails when its form exceeds this. `rate` must be positive."""
-    # This is signal / (2^rate − 1), written so that no rate overflows it.
+    """τ = signal / (2^rate − 1) − noise, above which Q makes the stream fail. `rate` is > 0."""
+    # It is written so that no rate overflows.
     return signal * jnp.exp(-LOG2 * rate) / -jnp.expm1(-LOG2 * rate) - noise
 
 
-def _log_tail(of_form: Tail, of_ratio: Tail, terms: SinrTerms | Ratio, rate: Array) -> Array:
+def _log_tail(
+    of_form: Callable, of_ratio: Callable, terms: SinrTerms | Ratio, rate: Array
+) -> Array:
+    """The log of the outage or of its bound, from the function that suits the kind of `terms`."""
     sending = rate > 0
     sent = jnp.where(sending, rate, 1)
     if isinstance(terms, Ratio):
         sinr = jnp.expm1(LOG2 * jnp.minimum(sent, jnp.finfo(sent.dtype).maxexp - 4))
         inputs = value = _each_stream(of_ratio, sinr, terms)
     else:
-        # The last digits of these decide whether τ is inside the support.
+        # The last digits of these decide whether τ is inside the support, so each is rounded once.
         tau, powers = stored((threshold(terms.signal, terms.noise, sent), terms.form.powers))
         form = terms.form._replace(powers=powers)
         inputs = tau + form.mean
         value = jnp.where(terms.signal == 0, 0, _each_stream(of_form, tau, form))
-    # A tail's own edge cases would turn NaN into 0 or 1.
+    # NaN fails every comparison, so the edge cases of a tail would turn it into 0 or 1.
     is_invalid = jnp.isnan(inputs) | jnp.isnan(rate)
     return jnp.where(is_invalid, jnp.nan, jnp.where(sending, value, -jnp.inf))
 
 
-def _each_stream(function: Callable[..., Any], point: Any, form: Form | Ratio) -> Any:
-    """`function(point, form)`, with all streams of all draws as one flat axis of lanes."""
+def _each_stream(function: Callable, point: Any, form: Form | Ratio, **more: Array) -> Any:
+    """`function(point, form, **more)`, with all streams of all draws as one flat axis of lanes."""
     shape = form[0].shape[1:]
     flat = jax.tree.map(lambda field: lax.collapse(field, field.ndim - len(shape)), form)
-    point = jax.tree.map(lambda field: jnp.broadcast_to(field, shape).reshape(-1), point)
-    return jax.tree.map(lambda result: result.reshape(shape), function(point, flat))
+    point, more = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).reshape(-1), (point, more))
+    return jax.tree.map(lambda result: result.reshape(shape), function(point, flat, **more))

@@ -1,4 +1,19 @@
-"""From the amplitudes that a stream hears to the quadratic form that decides its outage."""
+"""From the amplitudes that a stream hears to the quadratic form that decides its outage.
+
+Let y₀ be the stream's own amplitude, yⱼ the others, N its noise power, and γ = 2^rate − 1.
+
+If the true channel is the signal, the SINR is |y₀|² / (Σ |yⱼ|² + N), and the stream fails when
+
+    Σ |yⱼ|² + N − |y₀|² / γ > 0.
+
+That is an indefinite form in correlated variables, which `quadform` takes as a `Ratio`.
+
+If only the estimate is signal, the error in y₀ disturbs too, and the stream fails when
+
+    Q = |y₀ − E y₀|² + Σ |yⱼ|²  >  |E y₀|² / γ − N.
+
+Q is a positive `Form`, which does not depend on the rate.
+"""
 
 from typing import NamedTuple
 
@@ -12,26 +27,26 @@ from jaxoutage.quadform._core import Form, Ratio, norm_form, without
 
 
 class SinrTerms(NamedTuple):
-    """Each stream's SINR is signal / (Q + noise), where Q is its form."""
+    """The SINR of each stream when only the estimate is signal: signal / (Q + noise)."""
 
     signal: Array  # [k, m, B]
     noise: Array  # [k, m, B]
-    form: Form  # [L n, k, m, B]
+    form: Form  # Q, [L n, k, m, B]
 
 
 def sinr_terms(amplitudes: Amplitudes) -> SinrTerms | Ratio:
-    """What `exact` needs of every stream, whatever the rate. Its lanes are [k, m, B]."""
+    """All that the outage of each stream depends on, except its rate. The lanes are [k, m, B]."""
     return (_true_terms if amplitudes.layout.signal == "true" else estimated_terms)(amplitudes)
 
 
 def estimated_terms(amplitudes: Amplitudes) -> SinrTerms:
-    """The stream's own error is one more disturbance."""
+    """The terms when only the estimate is signal."""
     form = _interference(amplitudes.other_means, amplitudes.gram, amplitudes.scale)
     return SinrTerms(abs2(amplitudes.own_mean), amplitudes.noise, _joined(form))
 
 
 def _true_terms(amplitudes: Amplitudes) -> Ratio:
-    """The SINR itself. Its signal is correlated with the other streams of its transmitter."""
+    """The SINR with the true signal, which is correlated only with its own cell's amplitudes."""
     layout, blocks = amplitudes.layout, (amplitudes.mean, amplitudes.gram, amplitudes.scale)
     users, count, cells, streams, _ = layout.own.shape
     # Each stream's transmitter, and its number among that transmitter's streams, [k, m, 1].

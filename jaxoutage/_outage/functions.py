@@ -18,6 +18,7 @@ from jaxoutage._outage.amplitudes import Amplitudes, leaked_share
 from jaxoutage._outage.forms import sinr_terms
 from jaxoutage.quadform._core import Method
 
+# Channel entries in one block of draws.
 _BLOCK_ENTRIES = 80_000
 
 
@@ -88,7 +89,7 @@ def chernoff_bound(
 ) -> Array:
     """An upper bound on `outage_probability`, [..., K, d]: min over s ≥ 0 of E exp(s Z).
 
-    Z is the stream's disturbance and noise, less its signal over 2^rate − 1. Outage is Z > 0.
+    Z is the SINR's denominator less its numerator over 2^rate − 1, so the stream fails if Z > 0.
     """
     return evaluate(_chernoff, channel, beams, {"rate": rate}, {}, progress, tails=0.5)
 
@@ -111,7 +112,7 @@ def evaluate(
     progress: bool,
     tails: float = 1,
 ) -> Any:
-    """Run a kernel of given beams, which costs about as much as `tails` tails of each stream."""
+    """Check the arguments and run `kernel`, which costs about `tails` tails of each stream."""
     require_match(channel, beams)
     count = beams.tx.shape[-1]
     layout = Layout.of(channel, (count,) * channel.users)
@@ -125,7 +126,7 @@ def evaluate(
 
 
 def draw_seconds(layout: Layout, tails: float) -> float:
-    """About how long one core takes over a draw's forms, and `tails` tails of each."""
+    """Roughly the seconds that one core needs for a draw's forms and `tails` tails of each."""
     users, count, transmitters, block, _ = layout.own.shape
     heavy = 3 if layout.signal == "true" else 1
     forms = 3e-9 * layout.channel_entries * block + (3e-7 * users * block**2 if block > 2 else 0)

@@ -1,4 +1,7 @@
-"""Cheap approximations from each stream's means and variances. They guide searches, no more."""
+"""Cheap approximations to the outage and the rate, from means and variances alone.
+
+They guide the first steps of a search, and are never reported.
+"""
 
 from typing import NamedTuple
 
@@ -13,7 +16,10 @@ from jaxoutage.quadform._core import gamma_quantile
 
 
 class Moments(NamedTuple):
-    """Each stream's SINR is S / (Q + noise). These need no eigenvectors. All are [k, m, B]."""
+    """The moments of each stream's SINR, S / (Q + noise). They need no eigenvectors.
+
+    All are [k, m, B]. Below, μ and Σ are the mean and the covariance of the amplitudes in Q.
+    """
 
     signal: Array  # E S
     signal_variance: Array | None  # None if only the estimate is signal
@@ -29,6 +35,7 @@ class Moments(NamedTuple):
             own = amplitudes.layout.own
             spread = (jnp.where(own, _diagonal(gram), 0) * scale[:, :, :, None]).sum((2, 3))
             signal, signal_variance = signal + spread, spread * (spread + 2 * signal)
+            # Q is the other amplitudes alone, so drop the signal's row and column.
             gram = jnp.where(own[:, :, :, None] | own[:, :, :, :, None], 0, gram)
         power, trace = total(abs2(means), 3), total(_diagonal(gram), 3)
         signal, power = lax.optimization_barrier((signal, power))
@@ -49,7 +56,7 @@ class Moments(NamedTuple):
 
 
 class Confidence(NamedTuple):
-    """An outage target ε as `rough_sinr` takes it, worked out once."""
+    """An outage target ε in the terms that `rough_sinr` needs, so that they are computed once."""
 
     score: Array  # −Φ⁻¹(ε)
     rayleigh_fade: Array | None  # log of a Rayleigh power's mean over its ε-quantile
@@ -58,15 +65,18 @@ class Confidence(NamedTuple):
     def of(cls, eps: Array, signal: str) -> "Confidence":
         if signal == "estimated":
             return cls(-ndtri(eps), None)
-        eps = jnp.minimum(eps, 0.4)  # margins that add in quadrature must be positive
+        eps = jnp.minimum(
+            eps, 0.4
+        )  # `rough_sinr` adds margins as squares, so each must be positive
         return cls(-ndtri(eps), -jnp.log(-jnp.log1p(-eps)))
 
 
 def rough_sinr(moments: Moments, confidence: Confidence) -> Array:
     """About the SINR that is missed with probability ε.
 
-    Q takes its Wilson–Hilferty quantile. A random signal's fade runs from Gaussian to Rayleigh as
-    its variance grows, and the two margins, in log SINR, add in quadrature.
+    Q is taken at its Wilson–Hilferty quantile. A random signal needs a margin too, which runs from
+    that of a normal variable to that of Rayleigh fading as its variance grows. The two margins, in
+    log SINR, are added as the root of their squares.
     """
     worst = gamma_quantile(moments.mean, moments.variance, confidence.score) + moments.noise
     if moments.signal_variance is None or confidence.rayleigh_fade is None:
@@ -79,7 +89,7 @@ def rough_sinr(moments: Moments, confidence: Confidence) -> Array:
 
 
 def rough_score(moments: Moments, rate: Array) -> Array:
-    """About −Φ⁻¹(outage) at a positive rate, continued so that hopeless rates keep a slope."""
+    """About −Φ⁻¹(outage) at a positive rate. Unlike the outage, it has a slope at any rate."""
     size = moments.mean + moments.noise
     if moments.signal_variance is not None:
         # Paulson's approximation: the cube roots of S and of Q + noise are nearly normal.
@@ -91,6 +101,7 @@ def rough_score(moments: Moments, rate: Array) -> Array:
     mean = jnp.where(size > 0, moments.mean + 1e-6 * size, 1)
     spread = jnp.sqrt(moments.variance / (3 * mean) ** 2 + 1e-5)
     ratio = exact.threshold(moments.signal, moments.noise, rate) / mean
+    # The cube root of Q is nearly normal. Below `bend` the root is continued along its tangent.
     bend = 1 / 8
     root = jnp.maximum(ratio, bend) ** (1 / 3) + jnp.minimum(ratio - bend, 0) * 4 / 3
     return (root - 1) / spread + spread

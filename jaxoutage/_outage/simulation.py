@@ -1,4 +1,4 @@
-"""Outage by drawing the error matrices. It shares no algebra with the exact route."""
+"""Outage estimated by drawing the error matrices. It shares no algebra with the exact outage."""
 
 import math
 from functools import partial
@@ -18,7 +18,7 @@ from jaxoutage._numerics.lanes import abs2, device_width
 
 # Samples are drawn in chunks of about this many numbers, each chunk from a key of its own.
 _CHUNK_ENTRIES = 2**15
-# A task, the unit that a core takes and that Ctrl-C waits for, has at most this many chunks.
+# A task is what one core works on, and what Ctrl-C waits for. It has at most this many chunks.
 _TASK_CHUNKS = 32
 _SECONDS_PER_ENTRY = 5e-8
 _COMPILE_SECONDS = 3
@@ -56,7 +56,7 @@ def simulate_outage(
     if samples > np.iinfo(jnp.result_type(int)).max // 2:
         raise ValueError(f"samples is {samples}, too many to count in 32 bits: turn on x64.")
 
-    # The axes that only the rate has become one axis of each draw, its curve.
+    # Batch axes that only the rate has are joined into one axis: the points of each draw's curve.
     draws = (1,) * (len(batch) - len(draws)) + draws
     own = [axis for axis, size in enumerate(batch) if size != draws[axis]]
     last = list(range(len(batch) - len(own), len(batch)))
@@ -75,7 +75,10 @@ def simulate_outage(
 def _share_failed(
     key: Array, channel: Channel, beams: Beams, curves: Any, samples: int, progress: bool
 ) -> Any:
-    """[..., points, K, d]. Each draw's chunks are dealt out to tasks, which changes no sample."""
+    """The share of samples that fail, [..., points, K, d].
+
+    Each draw's chunks are shared out among tasks. A chunk has the same samples in any task.
+    """
     draws, entries = curves.shape[:-3], math.prod(channel.estimate.shape[-4:])
     per_sample = max(entries, math.prod(curves.shape[-3:]) // 8)
     chunk = min(max(device_width(_CHUNK_ENTRIES) // per_sample, 1), 1 << (samples - 1).bit_length())
@@ -133,7 +136,7 @@ def _failures(
     curve, curve_valid = pipeline.screen("rate", curve)
     users, count = curve.shape[1:]
     nr, nt = channel.estimate.shape[2:]
-    # Stream (i, j) leaves from transmitter l alone, and there meets the link's one error matrix.
+    # Each stream leaves one transmitter, and all streams on a link meet the same error matrix.
     sender = np.eye(channel.transmitters, dtype=bool)[list(channel.serving)]
     tx = jnp.where(sender.T[:, :, None, None], beams.tx, 0)
 
@@ -142,7 +145,7 @@ def _failures(
     noise = channel.noise_var[:, None] * abs2(rx).sum(-2)
     nominal = _einsum("krm,klrt,litj->kmij", rx, channel.estimate, tx)[..., None]
     own = np.eye(users * count, dtype=bool).reshape(users, count, users, count, 1)
-    # E = σ Σr^½ W Σt^½, and only uᴴ E v is needed, so the roots go on the beams once.
+    # E = σ Σr^½ W Σt^½, and only uᴴ E v is needed, so the square roots are applied to the beams.
     rx_root, tx_root = _root(channel.rx_corr, channel, nr), _root(channel.tx_corr, channel, nt)
     left = _einsum("krm,klrs,kl->kmls", rx, rx_root, jnp.sqrt(channel.error_var))
     right = _einsum("klst,litj->kijls", tx_root, tx)
@@ -167,7 +170,7 @@ def _failures(
 
 
 def _root(correlation: Array | None, channel: Channel, antennas: int) -> Array:
-    """Every link's Hermitian square root, [K, L, N, N]."""
+    """The Hermitian square root of every link's correlation, [K, L, N, N]."""
     root = jnp.eye(antennas)
     if correlation is not None:
         values, vectors = lapack.eigh(correlation)

@@ -4,18 +4,9 @@ Every function takes the weights w ≥ 0 and the mean powers |m|² as arrays [..
 with `jit`, `vmap` and `grad`. With `indefinite=True`, terms may also be subtracted.
 """
 
-from jaxoutage.quadform._gaussian.matrix import from_gaussian
 from jaxoutage.quadform._public.classical_series import laguerre_cdf, power_series_cdf
-from jaxoutage.quadform._public.distribution import (
-    cdf,
-    isf,
-    logcdf,
-    logpdf,
-    logsf,
-    pdf,
-    ppf,
-    sf,
-)
+from jaxoutage.quadform._public.distribution import cdf, isf, logcdf, logpdf, logsf, pdf, ppf, sf
+from jaxoutage.quadform._public.gaussian import from_gaussian
 from jaxoutage.quadform._public.truncation import residue_series, terms_needed, truncation_bound
 
 __all__ = [

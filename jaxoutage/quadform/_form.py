@@ -1,4 +1,4 @@
-"""A quadratic form in batch-last layout."""
+"""A quadratic form in independent Gaussian variables, in batch-last layout."""
 
 from typing import NamedTuple
 
@@ -9,19 +9,23 @@ from jaxoutage._numerics.lanes import largest, total
 
 
 class Form(NamedTuple):
-    """Q = Σ sign(w) |√|w| z + m|² with independent z ~ CN(0, 1). Fields are [n, *lanes]."""
+    """Q = Σ sign(w) |√|w| z + m|², with independent z ~ CN(0, 1). The fields are [n, *lanes].
 
-    weights: Array
-    powers: Array  # sign(w) |m|², or a constant of either sign where w = 0
+    The partial derivatives of a function of Q are held in the same type.
+    """
+
+    weights: Array  # w
+    powers: Array  # the mean powers b = sign(w) |m|². Where w = 0, b is a constant of either sign
 
     @property
     def constant(self) -> Array:
-        """The terms without any randomness. A positive form's support starts here."""
+        """The sum of the terms with no randomness. The support of a positive form starts here."""
         return total(jnp.where(self.weights == 0, self.powers, 0))
 
     @property
-    def random_powers(self) -> Array:
-        return jnp.where(self.weights == 0, 0, self.powers)
+    def random_part(self) -> "Form":
+        """Q less its constant terms."""
+        return Form(self.weights, jnp.where(self.weights == 0, 0, self.powers))
 
     @property
     def is_constant(self) -> Array:
@@ -39,9 +43,20 @@ class Form(NamedTuple):
         return Form(self.weights * factor, self.powers * factor)
 
     def random_where(self, keep: Array) -> "Form":
-        """This form in the lanes `keep`, and a harmless one in the rest."""
+        """This form in the lanes `keep`, and in the others one on which no method can fail.
+
+        A result that a `where` drops still passes its NaN to the gradient, so it must be finite.
+        """
         return Form(jnp.where(keep, self.weights, 1), jnp.where(keep, self.powers, 0))
 
     def dot(self, other: "Form") -> Array:
-        """Partial derivatives times tangents."""
+        """Partial derivatives times tangents, summed over the terms."""
         return total(self.weights * other.weights + self.powers * other.powers)
+
+
+class Logs(NamedTuple):
+    """The logarithms of Pr{Q > x}, of Pr{Q ≤ x}, and of the density at x."""
+
+    sf: Array
+    cdf: Array
+    pdf: Array

@@ -1,62 +1,61 @@
-"""Where a form needs no numerical method: outside its support, and beyond the number format."""
+"""The thresholds that need no numerical method: outside the support, or beyond the floats."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxoutage._numerics.lanes import largest, total
-from jaxoutage.quadform._contour.path import Logs
-from jaxoutage.quadform._form import Form
+from jaxoutage.quadform._form import Form, Logs
 
 
-def interior(x: Array, form: Form) -> tuple[Array, Array, Form]:
-    """Which lanes need a numerical method, and arguments that are harmless in the rest."""
-    form = resolvable(form)
-    excess, beyond, reach = _towards(x, form)
-    inside = (reach > 0) & (beyond / _far(x) < reach)
-    inside &= (excess != 0) | ((largest(form.weights) > 0) & (largest(-form.weights) > 0))
-    return inside, jnp.where(inside, x, 1), form.random_where(inside)
+class Support(NamedTuple):
+    """A threshold x, sorted by whether it needs a numerical method."""
 
+    inside: Array  # the lanes that do
+    x: Array  # The arguments for that method. They are harmless in the other lanes.
+    form: Form
+    outside: Logs  # the answers in the other lanes
 
-def outside(x: Array, form: Form) -> Logs:
-    """The values in the lanes that `interior` leaves out."""
-    form = resolvable(form)
-    excess, beyond, reach = _towards(x, form)
-    # This far out, a log tail is −x / w to the last digit.
-    is_far = (reach > 0) & (beyond / _far(x) >= reach) & (beyond / reach < jnp.inf)
-    far = -_quotient(jnp.where(is_far, beyond, 1), jnp.where(is_far, reach, 1))
-    far = jnp.where(is_far, far, -jnp.inf)
+    @classmethod
+    def of(cls, x: Array, form: Form) -> "Support":
+        form = resolvable(form)
+        excess = x - form.constant
+        # On x's side of the constant: how far x passes the mean powers, and the largest weight.
+        side = jnp.where(excess < 0, -1, 1)
+        beyond = excess * side - total(jnp.maximum(form.random_part.powers * side, 0))
+        reach = largest(form.weights * side)
+        inside = (reach > 0) & (beyond / _far(x) < reach)
+        inside &= (excess != 0) | ((largest(form.weights) > 0) & (largest(-form.weights) > 0))
 
-    excess, form = lax.stop_gradient((excess, form))
-    below = (excess < 0) | ((excess == 0) & (largest(form.weights) > 0))
-    # With one random term the density starts from e^−λ / |w|; with more it starts from 0.
-    count, weight = total((form.weights != 0).astype(x.dtype)), largest(abs(form.weights))
-    start = -abs(total(form.random_powers)) / weight - jnp.log(weight)
-    at_start = jnp.where(count == 0, jnp.inf, jnp.where(count == 1, start, -jnp.inf))
-    return Logs(
-        sf=jnp.where(below, 0, far),
-        cdf=jnp.where(below, far, 0),
-        pdf=jnp.where(excess == 0, at_start, far),
-    )
+        # This far out, a log tail is −x / w to the last digit.
+        is_far = (reach > 0) & (beyond / _far(x) >= reach) & (beyond / reach < jnp.inf)
+        far = -_quotient(jnp.where(is_far, beyond, 1), jnp.where(is_far, reach, 1))
+        outside = _outside(jnp.where(is_far, far, -jnp.inf), *lax.stop_gradient((excess, form)))
+        return cls(inside, jnp.where(inside, x, 1), form.random_where(inside), outside)
 
 
 def resolvable(form: Form) -> Form:
-    """A term whose noncentrality is beyond the number format is a constant."""
+    """The form, with a term made constant if its noncentrality b / w would overflow."""
     lost = abs(form.powers) / _far(form.powers) > abs(form.weights)
     return form._replace(weights=form.weights - lax.stop_gradient(jnp.where(lost, form.weights, 0)))
 
 
-def _towards(x: Array, form: Form) -> tuple[Array, Array, Array]:
-    """x less the constant terms; on that side, how far it passes the mean powers, and max |w|."""
-    excess = x - form.constant
-    side = jnp.where(excess < 0, -1, 1)
-    beyond = excess * side - total(jnp.maximum(form.random_powers * side, 0))
-    return excess, beyond, largest(form.weights * side)
+def _outside(smaller: Array, excess: Array, form: Form) -> Logs:
+    """The three logs, from that of the smaller tail. `excess` is x less the constant terms."""
+    below = (excess < 0) | ((excess == 0) & (largest(form.weights) > 0))
+    # With one random term, the density starts from e^(−b / w) / |w|. With more it starts from 0.
+    count, weight = total((form.weights != 0).astype(excess.dtype)), largest(abs(form.weights))
+    start = -abs(total(form.random_part.powers)) / weight - jnp.log(weight)
+    at_start = jnp.where(count == 0, jnp.inf, jnp.where(count == 1, start, -jnp.inf))
+    density = jnp.where(excess == 0, at_start, smaller)
+    return Logs(jnp.where(below, 0, smaller), jnp.where(below, smaller, 0), density)
 
 
 @jax.custom_jvp
 def _quotient(a: Array, b: Array) -> Array:
-    """a / b. Its slope stays finite, so that the tail's own is 0 and not NaN."""
+    """a / b, with a slope that cannot overflow. The slope of e^(−a / b) is then 0, and not NaN."""
     return a / b
 
 
@@ -68,4 +67,5 @@ def _quotient_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def _far(like: Array) -> float:
+    """A ratio that leaves the contour's arithmetic no more room below the largest float."""
     return float(jnp.finfo(like.dtype).max) / 2**12

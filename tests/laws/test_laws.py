@@ -8,6 +8,8 @@ from receivers import NAMES, ROW, SIGNAL, exact_log_tails, heard, law, parameter
 from scipy import stats
 
 import jaxoutage as jo
+from experiments.reference_values import gaussian_log_tails
+from experiments.stress import laws as stress
 
 each_law = pytest.mark.parametrize("kind", ["sinr", "power"])
 
@@ -172,3 +174,28 @@ def test_bad_arguments_are_refused_with_the_cure():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_far_out_below_a_ceiling():
+    """The log tail is about −1 over the distance from the ceiling, and its terms cancel."""
+    beams = complex_normal(np.random.default_rng(0), 2, 3)
+    y = jo.Gaussian(np.ones(2), var=0.2) @ beams
+    found = y.sinr(0, noise_var=0.1)
+    for distance in (1e-4, 1e-9):
+        x = float(found.ppf(1)) * (1 - distance)
+        exact = gaussian_log_tails(0.1 * x, y.mean, y.cov, [1, -x, -x])[0]
+        np.testing.assert_allclose(found.logsf(x), exact, rtol=1e-13 / distance)
+
+
+@pytest.mark.parametrize(
+    ("double", "check", "streams"),
+    [
+        (False, stress.rayleigh, 2),
+        pytest.param(True, stress.rayleigh, 2, marks=pytest.mark.slow),
+        pytest.param(True, stress.laws, 2, marks=pytest.mark.slow),
+    ],
+)
+def test_a_slice_of_the_stress_run(double, check, streams):
+    with jax.enable_x64(double), np.errstate(all="ignore"):
+        for verdict in check(np.random.default_rng(0), 1500, streams, "sinr"):
+            assert not len(verdict.failures), verdict.describe()

@@ -33,7 +33,7 @@ def model(point):
     return channel, jo.Beams(point["tx"], point["rx"])
 
 
-@pytest.mark.parametrize("streams", [1, 2])
+@pytest.mark.parametrize("streams", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_rate_gradients(streams):
     def rate(point):
         return jo.outage_rate(*model(point), point["eps"])
@@ -42,7 +42,7 @@ def test_rate_gradients(streams):
     assert_derivatives_match(rate, point, apart=streams == 1)
 
 
-@pytest.mark.parametrize("streams", [1, 2])
+@pytest.mark.parametrize("streams", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_outage_gradients(streams):
     point = hard_points(streams)
     rates = jo.outage_rate(*model(point), 0.1)
@@ -53,6 +53,7 @@ def test_outage_gradients(streams):
     assert_derivatives_match(outage, {**point, "share": np.ones((2, streams))}, step=2e-5)
 
 
+@pytest.mark.slow
 def test_chernoff_gradients():
     point = hard_points(1)
     rates = jo.outage_rate(*model(point), 0.01)

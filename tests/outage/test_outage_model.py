@@ -18,7 +18,7 @@ def nominal_rates(estimate, tx, rx, noise):
     return np.log2(1 + power.diagonal() / disturbance)[:, None]
 
 
-@pytest.mark.parametrize(("streams", "rank"), [(2, 3), (3, 1)])
+@pytest.mark.parametrize(("streams", "rank"), [(2, 3), pytest.param(3, 1, marks=pytest.mark.slow)])
 def test_simulation_confirms_per_link_complex_correlation(streams, rank):
     rng = np.random.default_rng(streams)
     factor = complex_normal(rng, 2, 2, 3, rank)

@@ -5,8 +5,13 @@ from problems import NAMES, PAPER_SIZED, no_compilation, stored, stored_beams, s
 
 import jaxoutage as jo
 
+# The others repeat these with optimised programs, or at further sizes.
+QUICK = ("path_loss", "two_streams")
 
-@pytest.fixture(params=NAMES)
+
+@pytest.fixture(
+    params=[n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in NAMES]
+)
 def name(request):
     if request.param in PAPER_SIZED:
         request.getfixturevalue("optimized")
@@ -33,10 +38,12 @@ def test_rates_in_single_precision(name, float32):
     assert worst_miss(name, amplitude=1e-7) <= 1e-3
 
 
+@pytest.mark.slow
 def test_rates_of_several_streams_when_optimised(optimized):
     assert worst_miss("two_streams") <= 1e-8
 
 
+@pytest.mark.slow
 def test_the_series_alone_answers_poor_estimates():
     assert worst_miss("poor_csi", method="series", terms=80) <= 1e-6
 
@@ -48,6 +55,7 @@ def test_the_stored_rates_have_the_stored_outage(name):
 
 
 @pytest.mark.parametrize("name", ["paper_25db", "correlated"])
+@pytest.mark.slow
 def test_a_draw_is_the_same_among_40000(name, optimized):
     index = np.random.default_rng(0).integers(24, size=40_000)
     channel, beams = stored_channel(name)[index], stored_beams(name, "best")[index]
@@ -55,12 +63,14 @@ def test_a_draw_is_the_same_among_40000(name, optimized):
     assert abs(rates - stored(name)["best_rates"][index]).max() <= 1e-8
 
 
+@pytest.mark.slow
 def test_vmap_agrees_with_batching():
     channel, beams = stored_channel("correlated"), stored_beams("correlated", "best")
     rates = jax.vmap(jo.outage_rate, (0, 0, None))(channel, beams, stored("correlated")["eps"])
     assert abs(rates - stored("correlated")["best_rates"]).max() <= 1e-8
 
 
+@pytest.mark.slow
 def test_new_values_do_not_recompile(optimized):
     first, second = (
         (stored_channel(name), stored_beams(name, "best")) for name in ("paper_15db", "paper_25db")

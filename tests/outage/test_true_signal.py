@@ -65,7 +65,9 @@ def by_inversion(channel, beams, rates, draw, user, stream):
     return 0.5 + integrate.quad(integrand, -40, 9, epsabs=1e-9, limit=2000)[0] / np.pi
 
 
-@pytest.mark.parametrize("name", LAYOUTS)
+@pytest.mark.parametrize(
+    "name", ["links", "cells", "downlink", pytest.param("sixteen streams", marks=pytest.mark.slow)]
+)
 def test_rates_have_the_outage_asked_for(name):
     channel, beams = problem(name)
     for eps in (1e-6, 0.05, 0.9):
@@ -76,7 +78,14 @@ def test_rates_have_the_outage_asked_for(name):
         assert abs(by_inversion(channel, beams, rates, draw, 2, 0) - 0.05) < 1e-7
 
 
-@pytest.mark.parametrize("name", ["links", "cells", "downlink"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("links", marks=pytest.mark.slow),
+        pytest.param("cells", marks=pytest.mark.slow),
+        "downlink",
+    ],
+)
 def test_simulation_agrees(name):
     channel, beams = problem(name)
     rates = jo.outage_rate(channel, beams, 0.1)
@@ -98,7 +107,7 @@ def test_rayleigh_links_have_the_closed_form(noise):
     powers = np.einsum("bkr,bklrs,bks->bkl", u.conj(), channel.rx_corr, u).real * channel.error_var
     powers *= np.einsum("blr,bklrs,bls->bkl", v.conj(), channel.tx_corr, v).real
     signal = np.einsum("bkk->bk", powers)
-    for rate in (1e-12, 1e-4, 0.5, 3.0, 40.0):
+    for rate in (1e-290, 1e-85, 1e-12, 1e-4, 0.5, 3.0, 40.0, 990.0):
         ratio = np.expm1(rate * np.log(2)) / signal
         log_success = -np.log1p(ratio[..., None] * powers * (1 - np.eye(3))).sum(-1)
         log_success -= noise * (abs(u) ** 2).sum(-1) * ratio
@@ -154,6 +163,7 @@ def test_a_beam_that_no_error_reaches_has_the_same_rate_in_any_basis(rounded, wi
         assert abs(found - expected).max() < within
 
 
+@pytest.mark.slow
 def test_a_zero_beam_sends_nothing_and_spoils_no_gradient():
     channel, beams = problem("downlink")
     tx = np.array(beams.tx) * np.array([0, 1, 1])[:, None, None]
@@ -167,9 +177,9 @@ def test_a_zero_beam_sends_nothing_and_spoils_no_gradient():
 @pytest.mark.parametrize(
     ("function", "name", "target"),
     [
-        (jo.outage_rate, "cells", 0.05),
+        pytest.param(jo.outage_rate, "cells", 0.05, marks=pytest.mark.slow),
         (jo.log_outage_probability, "downlink", 0.05),
-        (jo.chernoff_bound, "downlink", 0.05),
+        pytest.param(jo.chernoff_bound, "downlink", 0.05, marks=pytest.mark.slow),
     ],
 )
 def test_gradients_at_repeated_and_zero_eigenvalues(function, name, target):
@@ -224,6 +234,14 @@ def test_a_hopeless_rate_fails_where_its_saddle_is_beyond_the_floats(float32):
     channel = jo.Channel(complex_normal(rng, *links, 1, 1), 10.0, error, signal="true")
     beams, rates = jo.Beams(*np.ones((2, 2, 1, 1))), rng.uniform(70, 120, (2000, 2, 1))
     np.testing.assert_array_equal(jo.outage_probability(channel, beams, rates), 1)
+
+
+def test_cells_that_share_a_gram_matrix_agree_with_those_that_do_not():
+    channel, beams = problem("cells")
+    each = with_fields(channel, tx_corr=np.eye(4))
+    shared = dataclasses.replace(channel, tx_corr=None)
+    rates = (jo.outage_rate(found, beams, 0.05) for found in (shared, each))
+    np.testing.assert_allclose(*rates, rtol=1e-10)
 
 
 def test_the_series_is_right_or_nan():

@@ -143,6 +143,7 @@ def test_padded_antennas_change_nothing(paper):
     np.testing.assert_allclose(*first_two)
 
 
+@pytest.mark.slow
 def test_gradient_matches_a_difference(paper):
     channel, beams = paper
     direction = complex_normal(np.random.default_rng(1), 3, 2, 1)

@@ -87,13 +87,12 @@ class Integrand(NamedTuple):
 
     def _common_factor(self, factor: CommonFactor, z: Pair) -> tuple[FactorAtNode, Pair]:
         """The moments of z₀, and |B|² / (1 − z A), once each zⱼ has been integrated out."""
-        count, sums = len(factor.squares) - 1, [Pair(0.0, 0.0)] * 3
-        parts = [x[:, None] for x in (factor.squares, factor.cross.re, factor.cross.im)]
+        parts = jnp.stack([factor.squares, factor.cross.re, factor.cross.im], 1)[:, :, None]
+        sums, count = Pair(parts[0], jnp.zeros_like(parts[0])), len(parts) - 1  # A, Re B and Im B
         if count:
-            q = (z * self.weights[:count, None]).resolvent()
-            sums = [(q * part[1:]).total() for part in parts]
-            sums = stored(sums) if count > 2 else sums
-        a, real, imag = (added + part[0] for added, part in zip(sums, parts, strict=True))
+            q = stored((z * self.weights[:count, None]).resolvent())
+            sums = stored(sums + (q[:, None] * parts[1:]).total())
+        a, real, imag = sums[0], sums[1], sums[2]
         variance = (z * a).resolvent()
         moments = FactorAtNode(variance, real * (z * variance), imag * (z * variance))
         return moments, (real * real + imag * imag) * variance

@@ -1,4 +1,7 @@
-"""Where the contour's nodes lie. Each rule's shape minimises its worst error over random forms."""
+"""Where the contour's nodes lie.
+
+The constants of each rule were chosen to minimise its worst error over random forms.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-# Nodes in one kernel. Handing a kernel to a second thread takes as long as a thousand lanes do.
+# The nodes are evaluated in groups of this many. Starting a kernel on a second thread takes as long
+# as a thousand lanes do, so a kernel for each node would be too small.
 GROUP = 6
 
 
@@ -23,10 +27,10 @@ class Rule(NamedTuple):
     angle: float  # α
     spread: float
     stretch: float = 0
-    negligible: float | None = None  # where to stop. None runs to the end, and always bends right
+    negligible: float | None = None  # the size of term to stop at. None sums all, and bends right
 
     def points(self) -> np.ndarray:
-        """[groups, 4, group, 1]: z and the weight h z′ / π, as real and imaginary parts."""
+        """[groups, 4, group, 1]: the real and imaginary parts of z, and of the weight dz / π."""
         u = (np.arange(self.nodes) + 0.5) / self.nodes
         t = self.reach * (u + self.stretch * u**5)
         step = self.reach / self.nodes * (1 + 5 * self.stretch * u**4)
@@ -36,6 +40,7 @@ class Rule(NamedTuple):
         return parts.reshape(4, -1, GROUP, 1).swapaxes(0, 1).astype(jnp.result_type(float))
 
 
+# Beside each rule is its worst relative error.
 _POSITIVE = {
     "search": Rule(12, 3.13, 0.41, 3.23),  # 3e-5: enough to compare candidates
     "float32": Rule(24, 3.82, 0.425, 3.72),  # 4e-7

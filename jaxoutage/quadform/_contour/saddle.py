@@ -1,8 +1,11 @@
-"""A form along the real axis: its tilts, and the saddle point among them.
+"""A `Form` under an exponential tilt, and the tilt that is the saddle point.
 
-The form is mirrored so that x lies above its mean. The tilt is then c = 1 / (top + d), where top is
-the largest weight, or 0 if none is positive. Near the pole at 1 / top, c cannot resolve its own
-distance from it, so the search is for d.
+Tilting by e^(c Q) turns a term (w, b) into (w r, b r²), where r = 1 / (1 − w c). At the saddle
+point of E e^(s (Q − x)) / s, the mean of the tilted form is x + 1 / c.
+
+The form is mirrored if need be, so that x lies above its mean and c is positive. We write
+c = 1 / (top + d), where top is the largest weight, or 0 if no weight is positive. Far out in the
+tail, c lies nearer to the pole at 1 / top than floats can tell. So we search for the distance d.
 """
 
 import math
@@ -20,40 +23,45 @@ from jaxoutage.quadform._form import Form
 
 
 class Balance(NamedTuple):
-    """The slope of log E e^(s (Q − x)) − log s, as what rises with s less what falls."""
+    """The first two derivatives in s of the log of the integrand. The saddle has rising = falling.
 
-    rising: Array
-    falling: Array
-    curvature: Array
+    The first is held as a difference of two positive sums, which keeps track of its rounding.
+    """
+
+    rising: Array  # the terms that grow with s
+    falling: Array  # the terms that shrink with s, with x and the pole's 1 / s
+    curvature: Array  # the second derivative. The saddle's width is 1 over its square root
 
     @property
     def is_resolved(self) -> Array:
-        """False so far out that rounding x moves the saddle by more than its own width."""
+        """Whether this is the saddle. Far out, rounding x moves it by more than its width."""
         return self.is_within(widths=1, roundings=-2)
 
     def is_within(self, widths: float, roundings: float) -> Array:
+        """Whether the saddle is within so many widths, given so many roundings of slack."""
         slack = roundings * jnp.finfo(self.rising.dtype).eps * self.falling
         return abs(self.rising - self.falling) < widths * jnp.sqrt(self.curvature) + slack
 
 
-class Tilted(NamedTuple):
-    """The terms under a tilt, with r = 1 / (1 − w c), in a unit of s in which nothing overflows."""
+class TiltedForm(NamedTuple):
+    """The terms under the tilt c. They are multiplied by a unit of s in which nothing overflows."""
 
-    unit: Array  # over c
+    unit: Array  # that unit, over c
     gaps: Array  # 1 / c − w, in each term's own scale
     r: Array
     weights: Array  # w r
     powers: Array  # b r²
-    centred: Array  # mean powers that would cancel against x, and so are taken out of it first
-    moved: Array  # b r², or b (r² − 1) if centred
-    excess: Array  # x less the centred mean powers, over c
+    centred: Array  # marks the terms with r near 1. Their b is subtracted from x, where it cancels
+    moved: Array  # b r², less b if the term is centred
+    excess: Array  # x less the centred terms' b, times c
 
     @property
     def drift(self) -> Array:
+        """Σ b r² − x."""
         return total(self.moved) - self.excess * self.unit
 
     def balance(self, pole: float) -> tuple[Balance, Array]:
-        """With the slope of log(rising / falling)."""
+        """The balance, and the slope of log(rising / falling). `pole` is 1 to count 1 / s, or 0."""
         up, excess = self.weights > 0, self.excess * self.unit
         squares, curves = self.weights**2, 2 * self.weights * self.powers
         rising = total(jnp.maximum(self.weights, 0) + jnp.maximum(self.moved, 0))
@@ -67,30 +75,32 @@ class Tilted(NamedTuple):
         return Balance(rising, falling, rise + fall), rise / rising + fall / falling
 
 
-class Scaled(NamedTuple):
+class ScaledForm(NamedTuple):
     """A mirrored form and threshold, divided by a power of two near 1 / c.
 
-    A term wider than that has a scale of its own, so any ratio of weights stays in range.
+    A term whose weight is larger than that has a scale of its own, so that any ratio of weights
+    stays within the floats.
     """
 
-    upper: Array  # False if mirrored
+    upper: Array  # False where the form was mirrored
     x: Array  # less the constant terms
     top: Array
     weights: Array  # each in its own scale
     powers: Array
     shrink: Array  # the common scale over each term's own
-    common_powers: Array  # in the common scale, but for the constant terms
-    scale: Array  # binary exponents
+    common_powers: Array  # in the common scale, and 0 for the constant terms
+    scale: Array  # the common scale and each term's own, as binary exponents
     own_scales: Array
 
     @classmethod
-    def of(cls, x: Array, form: Form) -> "Scaled":
-        """From a threshold inside the support, less the value of the form's constant terms."""
+    def of(cls, x: Array, form: Form) -> "ScaledForm":
+        """x lies inside the support, and the value of the constant terms is already out of it."""
         limits, known = jnp.finfo(x.dtype), form.weights == 0
+        # This is zero, but passes on the derivatives in the constant terms.
         x -= total(jnp.where(known, form.powers - lax.stop_gradient(form.powers), 0))
-        random = Form(form.weights, form.random_powers)
+        random = form.random_part
         size = largest(jnp.maximum(abs(random.weights), abs(random.powers)))
-        room = jnp.where(size > 1, limits.eps, 1)  # for sums to overflow into
+        room = jnp.where(size > 1, limits.eps, 1)  # scales large sums, so that they cannot overflow
         upper = x * room - total(random.powers * room) >= total(random.weights * room)
         side = stored(jnp.where(upper, 1, -1).astype(x.dtype))
         x, form, random = x * side, form.times(side), random.times(side)
@@ -114,7 +124,13 @@ class Scaled(NamedTuple):
         )
         return stored(scaled)
 
-    def tilted(self, distance: Array) -> Tilted:
+    @property
+    def in_common_scale(self) -> Form:
+        """The random terms, all in the scale of x."""
+        return Form(self.weights / self.shrink, self.common_powers)
+
+    def tilted(self, distance: Array) -> TiltedForm:
+        """The terms under the tilt c = 1 / (top + distance)."""
         c = 1 / (self.top + distance)
         unit = distance * c
         gaps = (self.shrink * self.top - self.weights) + self.shrink * distance
@@ -127,15 +143,16 @@ class Scaled(NamedTuple):
         reach = self.weights * c / jnp.where(centred, self.shrink, 1)
         moved = powers * jnp.where(centred, reach * (2 - reach), 1)
         excess = self.x - total(jnp.where(centred, self.common_powers, 0))
-        return Tilted(unit, gaps, r, growth * unit, powers, centred, moved, excess * c)
+        return TiltedForm(unit, gaps, r, growth * unit, powers, centred, moved, excess * c)
 
     def exponent(self, distance: Array) -> Array:
         """log E e^(c (Q − x)) = Σ (log r + b c r) − c x."""
         terms, length = self.tilted(distance), self.top + distance
+        # An r that is tiny in the common scale is taken in the term's own, and its log corrected.
         in_range = terms.r > jnp.finfo(length.dtype).eps
         logs = jnp.log(jnp.where(in_range, terms.r, length / terms.gaps))
         logs += jnp.where(in_range, 0, self.scale - self.own_scales) * math.log(2)
-        if len(logs) > UNROLL_LIMIT:  # the roundings of many r near 1 would add up
+        if len(logs) > UNROLL_LIMIT:  # The roundings of many r near 1 add up, so put them back.
             growth = self.weights / terms.gaps
             lost = jnp.where(abs(growth) < 0.5, (growth - (terms.r - 1)) / terms.r, 0)
             logs += lax.stop_gradient(lost)
@@ -144,8 +161,11 @@ class Scaled(NamedTuple):
 
 
 @partial(jax.jit, static_argnames=("with_pole", "tolerance"))
-def find_saddle(form: Scaled, *, with_pole: bool, tolerance: float) -> Array:
-    """The distance d at which the slope is 0, within `tolerance` widths. It takes no gradient."""
+def find_saddle(form: ScaledForm, *, with_pole: bool, tolerance: float) -> Array:
+    """The distance d of the saddle, to within `tolerance` of its width. It has no derivative.
+
+    `with_pole` counts the factor 1 / s of a tail's integrand. Without it this is Chernoff's tilt.
+    """
     form, pole = lax.stop_gradient(form), float(with_pole)
 
     def newton(distance: Array) -> Step:
@@ -159,12 +179,13 @@ def find_saddle(form: Scaled, *, with_pole: bool, tolerance: float) -> Array:
         excess = jnp.where(balance.falling > balance.rising, 1.0, -1.0)
         return Step(jnp.where(close, distance, proposal), excess, close)
 
-    # The start is the saddle of a Gaussian with the same mean and variance.
-    whole = Form(form.weights / form.shrink, form.common_powers)
+    # The start is the saddle of a normal variable with the same mean and variance.
+    whole = form.in_common_scale
     half = abs(form.x - whole.mean) / 2
     start = whole.variance / (half + jnp.sqrt(half**2 + pole * whole.variance))
 
-    # The rising side is at least top / (c d) − x, and the falling at most x + `pull` / c.
+    # The bracket follows from two bounds: the rising side is at least top / (c d) − x, and the
+    # falling side is at most x + pull / c.
     falls = form.weights < 0
     pull = 1 + total(jnp.where(falls, 1 + form.powers / jnp.where(falls, 4 * form.weights, 1), 0))
     near_pole = form.top**2 / (jnp.maximum(form.x, 0) + form.top * pull)

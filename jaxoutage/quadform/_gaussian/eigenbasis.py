@@ -1,4 +1,9 @@
-"""Eigenvalues, and a vector's power along each, with exact derivatives where they repeat."""
+"""The `Form` of ‖X‖² for a Gaussian vector X, with exact derivatives at repeated eigenvalues.
+
+The weights are the eigenvalues of the covariance, and each mean power is that of the mean along an
+eigenvector. Differentiating `eigh` divides by the gaps between eigenvalues, and so fails where they
+repeat, although the distribution is smooth there. So this file has its own rule.
+"""
 
 from functools import partial
 
@@ -20,45 +25,51 @@ def norm_form(mean: Array, cov: Array) -> Form:
     return diagonalize(mean, cov)
 
 
-def diagonalize(mean: Array, matrix: Array, noise: float | None = None) -> Form:
-    """Eigenvalues within `noise` of 0 are 0. None is for a matrix that has no negative one."""
-    return _diagonalize(noise, mean, (matrix + matrix.conj().swapaxes(0, 1)) / 2)
+def diagonalize(mean: Array, matrix: Array, rounding: float | None = None) -> Form:
+    """The eigenvalues of a Hermitian matrix, and the power of `mean` along each eigenvector.
+
+    An eigenvalue within `rounding` of 0 is made 0. Leave it None for a matrix that is positive
+    semidefinite but for rounding.
+    """
+    return _diagonalize(rounding, mean, (matrix + matrix.conj().swapaxes(0, 1)) / 2)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _diagonalize(noise: float | None, mean: Array, cov: Array) -> Form:
-    return _Basis(noise, mean, cov).form
+def _diagonalize(rounding: float | None, mean: Array, cov: Array) -> Form:
+    return _Basis(rounding, mean, cov).form
 
 
 @_diagonalize.defjvp
-def _diagonalize_jvp(noise: float | None, primals: tuple, tangents: tuple) -> tuple[Form, Form]:
-    basis = _Basis(noise, *primals)
+def _diagonalize_jvp(rounding: float | None, primals: tuple, tangents: tuple) -> tuple[Form, Form]:
+    basis = _Basis(rounding, *primals)
     return basis.form, basis.tangent(*tangents)
 
 
 class _Basis:
     """An eigenbasis in which first derivatives are exact, even at repeated eigenvalues.
 
-    A repeated eigenvalue leaves its eigenvectors free, and perturbation theory divides by zero
-    there. We take the first of them along the mean. The others then carry no mean, which cancels
-    every term that would need the division.
+    Eigenvalues that are equal up to rounding form a group. Any basis of a group's eigenspace will
+    do, so we take its first vector along the mean. The others then carry no mean, and every term
+    of the derivative that would divide by a gap within the group is zero.
     """
 
-    def __init__(self, floor: float | None, mean: Array, cov: Array) -> None:
+    def __init__(self, rounding: float | None, mean: Array, cov: Array) -> None:
         values, self.vectors = eigh(cov)
         eps = jnp.finfo(values.dtype).eps
-        noise = 4 * len(values) * eps * values[-1] if floor is None else floor
-        # Treating a gap as none costs its square; dividing by it costs eps over it.
-        apart = jnp.diff(values, axis=0) > 2 * np.sqrt(eps) * abs(values[1:]) + noise
-        is_zero = (values if floor is None else abs(values)) <= noise
-        apart &= ~(is_zero[1:] & is_zero[:-1])  # however far rounding has spread them
-        if floor is not None:  # the zeros, of either sign, are a group of their own
+        zero = 4 * len(values) * eps * values[-1] if rounding is None else rounding
+        # Ignoring a gap is an error of its square, and dividing by it one of eps over the gap.
+        apart = jnp.diff(values, axis=0) > 2 * np.sqrt(eps) * abs(values[1:]) + zero
+        is_zero = (values if rounding is None else abs(values)) <= zero
+        apart &= ~(is_zero[1:] & is_zero[:-1])  # the zeros stay together
+        if rounding is not None:  # the zeros lie amid the others, and are a group of their own
             apart |= is_zero[1:] != is_zero[:-1]
+        # `first` marks the first member of each group, and `together` all pairs within a group.
         self.first = jnp.concatenate([jnp.ones_like(values[:1], bool), apart])
         group = jnp.cumsum(self.first, axis=0)
         self.together = group[:, None] == group
         repeated = jnp.broadcast_to(largest(~self.first), values.shape)
         diagonal = jnp.moveaxis(cov.diagonal(0, 0, 1).real, -1, 0)
+        # This rule is only of first order, so second derivatives at a repeat are made NaN.
         values = without_derivative(values, diagonal, repeated)
         self.values = values - lax.stop_gradient(jnp.where(is_zero, values, 0))
 
@@ -74,6 +85,7 @@ class _Basis:
         return self._share(along, self._group_sum(self.values), self.power)
 
     def tangent(self, dmean: Array, dcov: Array) -> Form:
+        """The change of `form`, by first-order perturbation theory."""
         half = inner(dcov[:, :, None], self.vectors[None], 1)
         change = inner(self.vectors.conj()[:, :, None], half[:, None], 0)
         within = jnp.where(self.together, self.direction.conj()[:, None] * self.direction, 0)
@@ -87,7 +99,10 @@ class _Basis:
         )
 
     def _share(self, along: Array, trace: Array, power: Array) -> Form:
-        """Give each group's first term the mean, and split the rest of its trace evenly."""
+        """In each group, the first term gets the mean and the variance `along` it.
+
+        The other terms share the rest of the group's trace evenly.
+        """
         size = self._group_sum(jnp.ones_like(self.values))
         rest = (trace - along) / jnp.maximum(size - 1, 1)
         return Form(jnp.where(self.first, along, rest), jnp.where(self.first, power, 0))

@@ -1,4 +1,4 @@
-"""From batch-first arguments to a compiled function of batch-last forms, and back."""
+"""From the user's batch-first arguments to a compiled function of batch-last forms, and back."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +13,7 @@ from jaxoutage._numerics.lanes import largest
 from jaxoutage.quadform._form import Form
 from jaxoutage.quadform._public.validation import Arguments, are_terms
 
-# Terms in one call from Python, which then takes a small share of the time.
+# With this many terms in a block, Python's own time for the call is a small share of the whole.
 _BLOCK_TERMS = 25 * 1032
 
 
@@ -24,9 +24,10 @@ def run(
     shared: dict[str, Any] | None = None,
     **static: Any,
 ) -> Any:
-    """`function(point, form, **shared, **static)`, which costs about as much as so many tails.
+    """`function(point, form, **shared, **static)`, through the dispatch.
 
-    The result is NaN wherever an argument is invalid.
+    `tails` is its cost for one form, as a multiple of one tail's. The result is NaN wherever an
+    argument is invalid.
     """
     point, weights, powers, indefinite = arguments
     count = weights.shape[-1]

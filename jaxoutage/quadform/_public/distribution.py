@@ -7,11 +7,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxoutage.quadform._form import Form
-from jaxoutage.quadform._public import batches as _batches
+from jaxoutage.quadform._public import batches
 from jaxoutage.quadform._public.validation import Arguments, at_probability, at_threshold
-from jaxoutage.quadform._tails import values as _tails
+from jaxoutage.quadform._tails.method import Method
 from jaxoutage.quadform._tails.quantile import quantile
-from jaxoutage.quadform._tails.values import Method
+from jaxoutage.quadform._tails.values import log_value
 
 
 def sf(
@@ -29,7 +29,7 @@ def sf(
         x: the threshold, [...], in the units of the weights.
         weights: w ≥ 0, [..., n]. A zero weight makes its term the constant |m|².
         mean_powers: |m|², [..., n].
-        method: "auto" is right everywhere. "series" is the residue series alone, and gives NaN
+        method: "auto" is accurate everywhere. "series" is the residue series alone, and gives NaN
             where its estimated relative error passes 1e-6 (1e-3 in float32). "contour" is the
             contour rule alone.
         terms: how many terms of the series are summed at each pole.
@@ -147,25 +147,25 @@ def ppf(
 def _value(arguments: Arguments, kind: str, name: Any, terms: Any, log: bool) -> Array:
     method = Method.checked(name, terms, arguments.indefinite)
     tails = _work(arguments, method)
-    return _batches.run(_evaluated, arguments, tails, kind=kind, method=method, log=log)
+    return batches.run(_evaluated, arguments, tails, kind=kind, method=method, log=log)
 
 
 def _quantile(arguments: Arguments, name: Any, terms: Any) -> Array:
     method = Method.checked(name, terms, arguments.indefinite)
-    return _batches.run(quantile, arguments, 3 * _work(arguments, method), method=method)
+    return batches.run(quantile, arguments, 3 * _work(arguments, method), method=method)
 
 
 def _evaluated(x: Array, form: Form, kind: str, method: Method, log: bool) -> Array:
-    if method.indefinite:  # x less the constant terms must not overflow
+    if method.indefinite:  # Scale a huge x down, so that subtracting the constant cannot overflow.
         shrink = jnp.where(abs(x) > jnp.finfo(x.dtype).max / 4, 0.25, 1)
-        value = _tails.log_value(x * shrink, form.times(shrink), kind, method)
+        value = log_value(x * shrink, form.times(shrink), kind, method)
         value += jnp.log(shrink) if kind == "pdf" else 0
     else:
-        value = _tails.log_value(x, form, kind, method)
+        value = log_value(x, form, kind, method)
     return value if log else jnp.exp(value)
 
 
 def _work(arguments: Arguments, method: Method) -> float:
-    """In tails by the contour."""
+    """The cost of one value, as a multiple of that of a tail by the contour."""
     count = arguments.weights.shape[-1]
     return count * (count + method.terms) / 10 if method.name == "series" else 1

@@ -6,12 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxoutage._numerics import checks
-from jaxoutage._numerics.hermitian import require_hermitian, require_semidefinite
 from jaxoutage.quadform._tails.inversion import Level
 
 
 class Arguments(NamedTuple):
-    """Batch-first, with batch axes that broadcast."""
+    """A function's checked arguments. They are batch-first, and their batch axes broadcast."""
 
     point: Any  # a threshold, or a `Level`
     weights: Any
@@ -47,31 +46,18 @@ def checked_level(p: Any, kind: str) -> Level:
     return Level.of(np.asarray(p), kind)
 
 
-def gaussian(mean: Any, cov: Any, matrix: Any, indefinite: bool) -> dict[str, Any]:
-    """`from_gaussian`'s arrays by name."""
-    vector = checks.as_complex("mean", mean)
-    if vector.ndim == 0 or vector.shape[-1] == 0:
-        raise ValueError(f"mean has shape {vector.shape}, but must be a vector, [..., n].")
-    checks.require("mean", vector, np.isfinite, "finite")
-    given = {"cov": cov} if matrix is None else {"cov": cov, "matrix": matrix}
-    matrices = {name: checks.as_complex(name, value) for name, value in given.items()}
-    for name, value in matrices.items():
-        if value.shape[-2:] != 2 * vector.shape[-1:]:
-            raise ValueError(
-                f"{name} has shape {value.shape}, but must end in {2 * vector.shape[-1:]} to "
-                "match mean."
-            )
-        if name == "matrix" and indefinite:
-            require_hermitian(name, value, indefinite)
-        else:
-            require_semidefinite(name, value, " unless indefinite=True" * (name == "matrix"))
-    batches = {name: value.shape[:-2] for name, value in matrices.items()}
-    checks.common_batch(mean=vector.shape[:-1], **batches)
-    return {"mean": vector, **matrices}
+def positive_number(name: str, value: Any, finite: bool = True) -> Any:
+    """An argument that is one positive number for the whole batch."""
+    number = checks.as_real(name, value)
+    if number.ndim:
+        raise ValueError(f"{name} must be one number, but has shape {number.shape}.")
+    rule = "positive and finite" if finite else "positive"
+    checks.require(name, number, lambda x: (x > 0) & ((x < np.inf) | (not finite)), rule)
+    return number
 
 
 def are_terms(weights: Any, powers: Any, indefinite: bool) -> Any:
-    """Which terms are valid, for NumPy and JAX arrays alike."""
+    """The mask of the valid terms. It works on NumPy and JAX arrays alike."""
     if not indefinite:
         return checks.is_nonnegative(weights) & checks.is_nonnegative(powers)
     opposed = ((weights > 0) & (powers < 0)) | ((weights < 0) & (powers > 0))
@@ -85,6 +71,7 @@ def _is_probability(p: Any) -> Any:
 def _form(
     name: str, first: Any, weights: Any, powers: Any, indefinite: Any
 ) -> tuple[Any, Any, bool]:
+    """The checked terms of a form, whose batch axes broadcast with those of `first`."""
     indefinite = checks.as_flag("indefinite", indefinite)
     weights, powers = checks.as_real("weights", weights), checks.as_real("mean_powers", powers)
     if weights.ndim == 0 or weights.shape[-1] == 0:
@@ -100,9 +87,9 @@ def _form(
     shapes = {name: first.shape, "weights": weights.shape[:-1], "mean_powers": powers.shape[:-1]}
     checks.common_batch(**shapes)
     if not indefinite:
-        hint = " (for either sign, pass indefinite=True to sf and its kin)"
-        checks.require_nonnegative("weights", weights, hint)
-        checks.require_nonnegative("mean_powers", powers, hint)
+        cure = " (for either sign, pass indefinite=True to sf and the like)"
+        checks.require_nonnegative("weights", weights, cure)
+        checks.require_nonnegative("mean_powers", powers, cure)
         return weights, powers, indefinite
     checks.require("weights", weights, np.isfinite, "finite")
     if not checks.is_traced((weights, powers)):

@@ -1,1 +1,1 @@
-"""The law of a ratio of quadratic forms, such as an SINR."""
+"""The distribution of a ratio of Gaussian powers, such as an SINR."""

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxoutage._numerics.lanes import UNROLL_LIMIT, stored, total
+from jaxoutage._numerics.lanes import stored, total
 from jaxoutage._numerics.pairs import Pair
 from jaxoutage.quadform._contour.integrand import CommonFactor, FactorAtNode, Integrand
-from jaxoutage.quadform._contour.path import SADDLE_TOLERANCE, Contour, Logs, Node
+from jaxoutage.quadform._contour.path import SADDLE_TOLERANCE, Contour, Node
 from jaxoutage.quadform._contour.rules import Rule
-from jaxoutage.quadform._form import Form
+from jaxoutage.quadform._form import Form, Logs
 from jaxoutage.quadform._ratio.factors import Factors, Partials
 from jaxoutage.quadform._ratio.model import signs_in_form
 from jaxoutage.quadform._ratio.saddle import TiltedRatio, find_saddle
@@ -75,6 +75,7 @@ def evaluate(rule: Rule, placed: Placed) -> tuple[Logs, Array]:
 def slopes(kind: str, rule: Rule, placed: Placed) -> tuple[Array, Array, Partials]:
     """The log of `kind`, as `Contour.value_and_factor` names them, and its partial derivatives.
 
+    As in `diagonal.with_partials`, those of the kind "quantile" are returned over the one in x.
     The kind "pdf" is the density of Z at 0, up to a factor that takes no derivative.
     """
     contour, tilted = placed[:2]
@@ -86,7 +87,7 @@ def slopes(kind: str, rule: Rule, placed: Placed) -> tuple[Array, Array, Partial
     sums = contour.total(visit, rule)
     value, factor = contour.value_and_factor(kind, sums[0].real)
     by_x, factor = _slope_in_x(sums, tilted, placed.missing), factor * tilted.side
-    scale = 1 / by_x if kind == "near" else factor
+    scale = 1 / by_x if kind == "quantile" else factor
     return value, by_x * factor, _partials(sums, tilted, placed.missing, scale)
 
 
@@ -143,7 +144,7 @@ def _terms_of_slopes(
     (real, imag), spread, pivot = stored((real, imag)), q * loadings, tilted.pivot[:, None]
     # E[X Xᴴ] has a symmetric real part and an antisymmetric imaginary one. Their sum holds both.
     left = (real + imag) * scaled, (imag + real * -1) * scaled, spread * (factor.variance * scaled)
-    left = stored(left) if count > UNROLL_LIMIT else left
+    left = stored(left) if count > 3 else left  # else it is computed again for each column
     second = jnp.where(pivot[:, None] & pivot, 0, left[2][:, None].im_times(spread))
     second += left[0][:, None].im_times(real) + left[1][:, None].im_times(imag)
     # The pivot's variance would cancel against its entry of s J, so the two are summed as one.

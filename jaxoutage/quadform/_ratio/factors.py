@@ -125,6 +125,7 @@ def decompose(ratio: Ratio) -> Decomposed:
     own_a, own_b = loadings[0] ** 2, mean[0] * loadings[0]
     separate = Form(weights, mean.abs2 + loadings**2).variance + rest.variance
     spreads = own_a**2 + 2 * own_b.abs2, separate + a**2 + 2 * b.abs2, own_a * a + 2 * own_b.dot(b)
+    # The pivot has the largest ℓ / √w. Of equal ones we take the last.
     eps, numbers = jnp.finfo(weights.dtype).eps, np.arange(len(weights))[:, None]
     share = stored(shared / (jnp.sqrt(weights) + eps**2))
     pivot = (share > 0) & (numbers == largest(jnp.where(share == largest(share), numbers, 0)))

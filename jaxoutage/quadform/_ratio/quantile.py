@@ -18,14 +18,8 @@ from jaxoutage.quadform._ratio import contour
 from jaxoutage.quadform._ratio.factors import Decomposed, Factors, Partials, decompose
 from jaxoutage.quadform._ratio.model import Ratio, signs_in_form
 from jaxoutage.quadform._ratio.tails import by_series, differentiated
-from jaxoutage.quadform._tails.inversion import (
-    Level,
-    Reading,
-    gamma_quantile,
-    newton_step,
-    slope_in_level,
-)
-from jaxoutage.quadform._tails.values import Method
+from jaxoutage.quadform._tails.inversion import Level, gamma_quantile, newton_step, slope_in_level
+from jaxoutage.quadform._tails.method import Method
 
 
 def ratio_quantile(
@@ -49,6 +43,7 @@ def _quantile(method: Method, slopes: bool, point: tuple[Level, Array], ratio: R
         return (x, parts.is_constant), None
     near = _below_the_ceiling(x, parts)
     inside = parts.is_inside(near)
+    # Right below the ceiling, the slope in the level is in proportion to the distance from it.
     nearer = jnp.where(near < x, (parts.ceiling - x) / (parts.ceiling - near), 1)
     by_level = jnp.where(inside, slope_in_level(p, by_x) * x * nearer, 0)
     # A constant is the ratio of the means, whose derivatives are those of the mean of Z.
@@ -62,7 +57,7 @@ def _quantile(method: Method, slopes: bool, point: tuple[Level, Array], ratio: R
 
 
 def _search(method: Method, slopes: bool, p: Level, guess: Array, parts: Decomposed) -> Any:
-    """The root; and if `slopes`, the results of `contour.slopes` there, for the kind "near".
+    """The root; and if `slopes`, the results of `contour.slopes` there.
 
     Placing a contour is most of what there is to compile. So the derivatives are summed in a last
     turn of the search's own loop, which places it for them too.
@@ -81,8 +76,8 @@ def _search(method: Method, slopes: bool, p: Level, guess: Array, parts: Decompo
         # Near x the log tail is a + b xᵏ, and its first two derivatives give k.
         power = slope + jnp.where(p.upper, 1, -1) * jnp.exp(logs.pdf - log_tail)
         outside = jnp.where((parts.relative(x) > 1) == p.upper, -jnp.inf, 0), -jnp.inf, 1
-        reading = select(inside, (log_tail, logs.pdf - jnp.log(x), power), outside)
-        return search.after(newton_step(x, Reading(*reading), p, method.searching, order=3))
+        log_tail, log_pdf, power = select(inside, (log_tail, logs.pdf - jnp.log(x), power), outside)
+        return search.after(newton_step(x, log_tail, log_pdf, power, p, method.searching, order=3))
 
     def turn(state: tuple[Any, ...]) -> tuple[Any, ...]:
         search, tilt, _, found = state
@@ -95,7 +90,7 @@ def _search(method: Method, slopes: bool, p: Level, guess: Array, parts: Decompo
         search, found = lax.cond(
             goes_on,
             lambda: (advanced(search, placed), found),
-            lambda: (search, contour.slopes("near", rule, placed)[1:]),
+            lambda: (search, contour.slopes("quantile", rule, placed)[1:]),
         )
         return search, tilt, goes_on, found
 

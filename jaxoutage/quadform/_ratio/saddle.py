@@ -29,7 +29,11 @@ from jaxoutage.quadform._ratio.model import is_first, signs_in_form
 
 
 class TiltedRatio(NamedTuple):
-    """The terms of |c| Z under the tilt c. Arrays are [n, lanes], or [lanes]."""
+    """The terms of |c| Z under the tilt c. Arrays are [n, lanes], or [lanes].
+
+    The tilted mean and loading of a term are `moved` and `spread` times √r. They are held without
+    that factor, because the derivatives need them so, and r may underflow.
+    """
 
     side: Array  # the sign of c. It is positive where x is below the ratio of the means
     gains: Array  # √(|c| r), with the numerator's c divided by x
@@ -37,9 +41,9 @@ class TiltedRatio(NamedTuple):
     moved: Pair  # gains · (m + ℓ μ)
     spread: Array  # gains · ℓ √v
     weights: Array  # |c| w r
-    rest_gains: Array
+    rest_gains: Array  # the same two for the terms of Q
     rest_root_r: Array
-    rest: Form
+    rest: Form  # Q times its gains squared
     pivot: Array  # marks the damped term that is kept out of sums in which it would cancel
     pivot_share: Array  # gains² v (1 − c A), with A summed over all terms but the pivot
     factor_exponent: Array  # log v − |μ|²
@@ -110,9 +114,8 @@ class TiltedRatio(NamedTuple):
     @property
     def exponent(self) -> Array:
         """log E e^(c Z). It is −∞ where a term was too large to hold."""
-        powers = self.side * (
-            total(signs_in_form(self.gains) * self.moved.abs2) + total(self.rest.powers)
-        )
+        own = total(signs_in_form(self.gains) * self.moved.abs2)
+        powers = self.side * (own + total(self.rest.powers))
         logs = total(jnp.log(self.root_r)) + total(jnp.log(self.rest_root_r))
         powers = jnp.where(powers < -jnp.finfo(powers.dtype).max / 2**13, -jnp.inf, powers)
         return 2 * logs + powers + self.factor_exponent
@@ -202,9 +205,8 @@ def find_saddle(
     start = 1 / (top + variance / (half + jnp.sqrt(half**2 + pole * variance)))
     low = jnp.minimum(relative, 1 / relative) ** 2 * (1 / 8 if with_pole else limits.eps**2)
     start = jnp.where(guess * side > 0, abs(guess), start)
-    return side * positive_root(
-        newton, start, low, (1 - 32 * limits.eps) / jnp.where(upper, most, 0)
-    )
+    high = (1 - 32 * limits.eps) / jnp.where(upper, most, 0)
+    return side * positive_root(newton, start, low, high)
 
 
 def _side(relative: Array) -> Array:

@@ -11,14 +11,15 @@ from jax import Array, lax
 
 from jaxoutage._numerics.lanes import stored
 from jaxoutage._numerics.smoothness import with_given_partials
-from jaxoutage.quadform._contour.path import in_blocks
+from jaxoutage.quadform._contour.blocks import in_blocks
 from jaxoutage.quadform._contour.rules import rule_for
 from jaxoutage.quadform._form import Form
 from jaxoutage.quadform._gaussian.matrix import signed_form
 from jaxoutage.quadform._ratio import contour
 from jaxoutage.quadform._ratio.factors import decompose
 from jaxoutage.quadform._ratio.model import Ratio, is_first, signs_in_form
-from jaxoutage.quadform._tails.values import Method, log_value
+from jaxoutage.quadform._tails.method import Method
+from jaxoutage.quadform._tails.values import log_value
 
 
 def log_ratio_tail(

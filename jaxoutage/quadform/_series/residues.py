@@ -1,7 +1,8 @@
 """The residue series: Theorem 1 of Park, Sung, Kim and Poor, with a fixed number of terms.
 
-Take a pole of weight w, multiplicity κ and noncentrality λ, and write y = x / w and u = 1 − w s.
-Its share of the upper tail is
+The upper tail is a sum over the poles s = 1 / w of the moment generating function. Take a pole
+whose weight w occurs κ times, with the noncentrality λ = Σ b / w, and write y = x / w and
+u = 1 − w s. Its share of the upper tail is
 
     e^(−λ − y) Σ_j λ^j / j! · G[κ − 1 + j],
 
@@ -9,37 +10,55 @@ where G[m] = h[0] + … + h[m], and h[m] is the coefficient of u^m in e^(y u) ti
 factors of the moment generating function. The density has h[m] / w in place of G[m].
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxoutage._numerics.lanes import UNROLL_LIMIT, largest, total
+from jaxoutage._numerics.lanes import UNROLL_LIMIT, largest, select, total
 from jaxoutage._numerics.pairs import Pair
 from jaxoutage._numerics.smoothness import first_order_only
 from jaxoutage.quadform._form import Form
 
 
 class Sum(NamedTuple):
-    """A truncated sum, `value`·e^`log_scale`. `error` is on the same scale as `value`."""
+    """A truncated sum, which is value · e^log_scale. Its estimated error is on the same scale."""
 
     value: Array
     error: Array
     log_scale: Array
 
+    def log_of(self, kind: str) -> tuple[Array, Array]:
+        """The log of `kind` and its relative error. For "cdf", `self` is the upper tail."""
+        value, error = jnp.log(self.value) + self.log_scale, self.error / self.value
+        if kind == "cdf":
+            error /= jnp.expm1(-value)
+            value = jnp.where(value < -1, jnp.log1p(-jnp.exp(value)), jnp.log(-jnp.expm1(value)))
+        elif kind == "sf":
+            value -= lax.stop_gradient(jnp.maximum(value, 0))  # rounding may pass probability 1
+        return value, jnp.where(jnp.isfinite(value) & (error >= 0), error, jnp.inf)
+
+    def log_of_tail(self, upper: Any) -> tuple[Array, Array]:
+        """`log_of("sf")` in the lanes `upper`, and `log_of("cdf")` in the others."""
+        harmless = select(upper, Sum(*jnp.array([0.5, 0, 0])), self)
+        return select(upper, self.log_of("sf"), harmless.log_of("cdf"))
+
 
 class _Pole(NamedTuple):
+    """Terms whose weights are equal up to rounding, merged into one pole."""
+
     weight: Array
     order: Array  # κ
     noncentrality: Array  # λ
-    spread: Array  # how far the merged weights were from equal
+    spread: Array  # the largest relative difference between the merged weights and `weight`
 
 
 def residue_sum(x: Array, form: Form, terms: int, density: bool) -> Sum:
-    """The upper tail or the density, from the positive poles. x is at least the constant terms."""
+    """The upper tail or the density, from the positive poles. x must not be below the constant."""
     quick = one_pole_sum(x, form, terms, density)
-    # The short recursion neither rescales nor differentiates in a zero weight.
+    # The one-pole sum can overflow, and has no derivative in a zero weight. The general sum serves
+    # for those forms too.
     applies = (has_one_pole(form) & (form.weights > 0) & jnp.isfinite(quick.value)).all()
     return lax.cond(
         applies,
@@ -49,25 +68,26 @@ def residue_sum(x: Array, form: Form, terms: int, density: bool) -> Sum:
 
 
 def has_one_pole(form: Form) -> Array:
-    """Whether all the weights but zeros are positive and equal, up to rounding."""
+    """Whether all nonzero weights are positive and equal, up to rounding."""
     top = largest(form.weights)
     return ~largest((form.weights != 0) & ~_are_equal(form.weights, top))
 
 
 def one_pole_sum(x: Array, form: Form, terms: int, density: bool, unroll: int = 13) -> Sum:
-    """Corollary 4, where h[m] = y^m / m!. Every term is positive and costs a few products.
+    """The paper's Corollary 4, for one pole: h[m] = y^m / m!, and every term is positive.
 
-    With all the terms in `unroll` it is one kernel: the fastest to run, and slower to compile.
+    If `unroll` is at least `terms`, the sum is one kernel. That runs fastest, and compiles slowest.
     """
     pole = _merge(form, form.weights > 0)
     y, rate, extra = (x - form.constant) / pole.weight, pole.noncentrality, pole.order - 1
 
+    # The series starts from h[κ − 1] and G[κ − 1], which this loop builds up.
     def lower_order(carry: tuple[Array, Array], m: Array) -> tuple[tuple[Array, Array], None]:
         power = jnp.where(m <= extra, carry[0] * y * (1 / m), carry[0])
         return (power, jnp.where(m <= extra, carry[1] + power, carry[1])), None
 
-    # Term j would divide by κ − 1 + j, and each division costs XLA a pass over memory. So the sums
-    # are kept over a common denominator, the binomial coefficient of κ − 1 + j and j.
+    # Term j would divide by κ − 1 + j, and XLA makes each division a separate pass over memory. So
+    # the sums are kept over a common denominator, the binomial coefficient of κ − 1 + j and j.
     def add_term(carry: tuple[Array, ...], inverse: Array) -> tuple[tuple[Array, ...], None]:
         coefficient, running, value, denominator = carry  # λ^j / j! times h and G, and their sum
         growth = 1 + extra * inverse
@@ -82,7 +102,8 @@ def one_pole_sum(x: Array, form: Form, terms: int, density: bool, unroll: int = 
     start: tuple[Array, ...] = (*first, first[0] if density else first[1], one)
     inverses = jnp.asarray(1 / np.arange(1, terms), y.dtype)
     coefficient, running, value, denominator = lax.scan(add_term, start, inverses, unroll=unroll)[0]
-    # XLA turns a quotient of two quotients into products, whose overflow would hide the error.
+    # Without the barrier, XLA would rewrite error / value, a quotient of two quotients, with
+    # products. Those can overflow, and the error would then look like 0.
     sums = Pair(value, lax.stop_gradient(coefficient if density else running)) * (1 / denominator)
     packed = lax.optimization_barrier(sums.packed())
     value, last = packed.real, packed.imag
@@ -95,8 +116,8 @@ def one_pole_sum(x: Array, form: Form, terms: int, density: bool, unroll: int = 
 def many_pole_sum(x: Array, form: Form, terms: Array | int, most: int, density: bool) -> Sum:
     """Theorem 1 for any weights. `terms` may be traced, up to `most`.
 
-    Beside the series runs its majorant, the same recursion on absolute values. It bounds both the
-    terms left out and the rounding in those summed.
+    We also run the same recursion on absolute values. This majorant of the series bounds both the
+    terms that are left out and the rounding in those that are summed.
     """
     count = form.weights.shape[0]
     poles = _distinct_poles(form)
@@ -104,7 +125,8 @@ def many_pole_sum(x: Array, form: Form, terms: Array | int, most: int, density: 
     weight = jnp.where(live, poles.weight, 1)
     y, rate = (x - form.constant) / weight, poles.noncentrality
 
-    # Axes [other, pole]. Another factor is (1 − a u)^−κ exp(β (1 − u) / (1 − a u)) / (1 − w′/w)^κ.
+    # The axes are [other, pole]. At a pole of weight w, another term of weight w′ is the factor
+    # (1 − a u)^−κ exp(β (1 − u) / (1 − a u)) / (1 − w′/w)^κ. Terms with w′ ≤ 0 are never merged.
     known, single = (form.weights == 0)[:, None], (form.weights <= 0)[:, None]
     itself = np.eye(count, dtype=bool).reshape((count, count) + (1,) * x.ndim)
     acts = live & ~itself & (live[:, None] | single)
@@ -115,7 +137,7 @@ def many_pole_sum(x: Array, form: Form, terms: Array | int, most: int, density: 
     )
     separation = weight - other_weight
     a, beta = -other_weight / separation, other_power / separation
-    # A known term's mean power is already out of y, so only its dependence on its weight remains.
+    # A constant term was already taken out of y. It stays here for the derivative in its weight.
     shift = jnp.where(known, -beta * a, beta)
     linear = beta * a - shift
     logs = shift - other_order * jnp.log(abs(separation) / weight)
@@ -138,7 +160,7 @@ def many_pole_sum(x: Array, form: Form, terms: Array | int, most: int, density: 
     log_scale = log_norm + total(logs) - rate - y - (jnp.log(weight) if density else 0)
     log_scale = jnp.where(live, log_scale, -jnp.inf)
     top = lax.stop_gradient(largest(log_scale))
-    # Each factor inherits its weights' rounding, magnified by how close the two poles are.
+    # The rounding of a weight is magnified in each factor by how close the two poles are.
     closeness = total((other_order + abs(shift)) * (1 + abs(a)) + abs(logs))
     merged = _inexactness(poles, y, terms + x / weight + closeness)
     merged += largest(poles.spread) ** 2 * closeness**2
@@ -163,11 +185,14 @@ def _recur(
 ) -> tuple[Array, Array, Array, Array]:
     """The paper's derivative recursion, on Taylor coefficients and in one pass.
 
-    It is m h[m] = Σ_k c[k] h[m − k], where c[k] sums a^k and k a^k over the other poles, so two
-    running sums for each pole replace the convolution. The state absorbs λ^j / j! and is scaled
-    down whenever it passes 1, so it cannot overflow. The first axis is (series, majorant).
+    The recursion is m h[m] = Σ_k c[k] h[m − k]. Each other pole adds multiples of a^k and of
+    k a^k to c[k], so two running sums for each pole replace the convolution. The state
+    includes the factor λ^j / j!, and is scaled down whenever it passes 1, so it cannot overflow.
+    Along the first axis lie the series and its majorant.
 
-    Returns the sums, the majorant's last term, the ratio of its next to that, and the log scale.
+    Returns:
+        The two sums; the majorant's last term; the ratio of its next term to that one; and the log
+        of the factor by which all were scaled down.
     """
 
     def step(state: tuple[Array, ...], m: Array) -> tuple[tuple[Array, ...], None]:
@@ -204,7 +229,7 @@ def _recur(
 
 
 def _distinct_poles(form: Form) -> _Pole:
-    """One pole for each group of equal weights, at its first member. The rest have order 0."""
+    """One pole for each group of equal weights, held by its first member. The rest get order 0."""
     weights = form.weights
     index = jnp.arange(len(weights)).reshape((-1,) + (1,) * (weights.ndim - 1))
     equal = _are_equal(weights[:, None], weights)
@@ -216,8 +241,9 @@ def _distinct_poles(form: Form) -> _Pole:
 def _merge(form: Form, members: Array) -> _Pole:
     """The pole that matches the terms `members` to first order in their weights' differences.
 
-    A plain average would keep the value and lose each ∂/∂w, which depends on that term's own mean
-    power. Averaging by mean power, and adding the offsets to λ, keeps both.
+    A plain average of the weights would give the right value, but the same derivative in each
+    weight. The true one depends on that term's own mean power. So we weight the average by mean
+    power, and add each weight's offset from that average to λ.
     """
     order = total(members.astype(form.weights.dtype))
     weights = first_order_only(form.weights * members, members & (order > 1))
@@ -235,17 +261,18 @@ def _merge(form: Form, members: Array) -> _Pole:
 
 
 def _are_equal(a: Array, b: Array) -> Array:
-    """Closer than this, merging costs only rounding, while two residues would cancel entirely."""
+    """Whether to merge two weights. That costs a rounding, where two residues would cancel."""
     limits, larger = jnp.finfo(a.dtype), jnp.maximum(a, b)
-    # Near the smallest float a difference is flushed to zero, so only the same number will do.
+    # Near the smallest float a difference is flushed to zero, so there the two must be identical.
     is_resolved = (larger > 4 * limits.tiny / limits.eps) | (a == b)
     return is_resolved & (abs(a - b) <= np.sqrt(limits.eps) * larger)
 
 
 def _remainder(ratio: Array, terms: Array | int) -> Array:
-    """The terms left out over the last one kept, given the ratio of the next to it.
+    """A bound on the sum of the terms left out, as a multiple of the last term kept.
 
-    The ratios fall at least as 1 / j does, so a geometric and an exponential series both bound it.
+    `ratio` is the next term over the last. Such ratios fall at least as fast as 1 / j, so both a
+    geometric and an exponential series bound the sum.
     """
     return jnp.minimum(_geometric(ratio), jnp.exp(ratio * terms))
 

@@ -1,1 +1,1 @@
-"""Tails, quantiles and bounds of a form: the choice of method, and the edge cases."""
+"""The tails, quantiles and bounds of a `Form`, by whichever method is asked for."""

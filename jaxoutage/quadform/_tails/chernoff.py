@@ -1,31 +1,27 @@
-"""The Chernoff bound on the upper tail."""
+"""Chernoff's bound on the upper tail of a `Form`: Pr{Q > x} ≤ E e^(s (Q − x)) for any s ≥ 0."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxoutage.quadform._contour.saddle import Scaled, find_saddle
+from jaxoutage.quadform._contour.saddle import ScaledForm, find_saddle
 from jaxoutage.quadform._form import Form
-from jaxoutage.quadform._support import interior, outside
+from jaxoutage.quadform._support import Support
 
 
 def log_chernoff(x: Array, form: Form) -> Array:
-    """The minimum over s ≥ 0 of log E e^(s (Q − x)), which is 0 up to the mean."""
-    above = (x - form.constant) > Form(form.weights, form.random_powers).mean
-    inside = interior(x, form)[0]
-    beyond = inside & above
+    """The log of the bound at its best s. Up to the mean that is s = 0, and the log is 0."""
+    support = Support.of(x, form)
+    beyond = support.inside & (x - form.constant > form.random_part.mean)
     safe_x = jnp.where(beyond, x - lax.stop_gradient(form.constant), 2 * len(form.weights))
-    scaled = Scaled.of(safe_x, form.random_where(beyond))
-    tolerance = float(64 * jnp.finfo(x.dtype).eps)
-    # Within rounding of the mean, the two ways of summing it may disagree.
-    beyond &= scaled.upper & (
-        scaled.x > Form(scaled.weights / scaled.shrink, scaled.common_powers).mean
-    )
-    distance = find_saddle(scaled, with_pole=False, tolerance=tolerance)
+    scaled = ScaledForm.of(safe_x, form.random_where(beyond))
+    # Within rounding of the mean, the scaled form may disagree about which side x is on.
+    beyond &= scaled.upper & (scaled.x > scaled.in_common_scale.mean)
+    distance = find_saddle(scaled, with_pole=False, tolerance=float(64 * jnp.finfo(x.dtype).eps))
     distance = jnp.where(beyond, distance, 1)
     balance, _ = scaled.tilted(distance).balance(pole=0)
-    # s takes no gradient. One more Newton step, of zero length, supplies the second derivative.
+    # At a minimum, the first derivative needs none of s. The second does, and gets it from one more
+    # Newton step, whose length is zero but has a derivative.
     slope = balance.rising - balance.falling
     slope -= lax.stop_gradient(slope)
     bound = jnp.minimum(scaled.exponent(distance) - slope**2 / (2 * balance.curvature), 0)
-    at_ends = jnp.where(inside, 0, outside(x, form).sf)
-    return jnp.where(beyond, bound, at_ends)
+    return jnp.where(beyond, bound, jnp.where(support.inside, 0, support.outside.sf))

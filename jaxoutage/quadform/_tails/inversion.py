@@ -31,31 +31,34 @@ class Level(NamedTuple):
         return jnp.where(self.upper, depth, -depth)
 
 
-class Reading(NamedTuple):
-    """What a search learns about the smaller tail at one x."""
-
-    log_tail: Array
-    log_density: Array
-    power: Array  # the k for which the log tail is most nearly linear in xᵏ. 0 stands for log x
-
-
-def newton_step(x: Array, reading: Reading, p: Level, searching: bool, order: int) -> Step:
+def newton_step(
+    x: Array,
+    log_tail: Array,
+    log_density: Array,
+    power: Array,
+    p: Level,
+    searching: bool,
+    order: int,
+) -> Step:
     """A step from x > 0 towards the quantile. One beyond the floats is found as 0 or infinity.
 
     Args:
+        log_tail, log_density: of the tail that `p` names, and of the density, at x.
+        power: the k for which the log tail is most nearly linear in xᵏ. 0 stands for log x.
         searching: whether a few digits are enough.
-        order: of convergence. It is 3 if `reading.power` comes from the second derivative, else 2.
+        order: of convergence. It is 3 if `power` comes from the second derivative, and else 2.
     """
-    limits, (log_tail, log_density, power) = jnp.finfo(x.dtype), reading
+    limits = jnp.finfo(x.dtype)
     excess = jnp.where(p.upper, p.log - log_tail, log_tail - p.log)
     # A step raises the miss to the power `order`, so the step after a miss this small is the last.
     accuracy = 9e-6 if searching else 1e-12 if x.dtype == jnp.float64 else 1e-6
-    close = abs(excess) <= accuracy ** (1 / order) / (order - 1)
+    close = abs(excess) <= accuracy ** (1 / order)
     step = -excess * jnp.exp(log_tail - log_density - jnp.log(x))  # Newton's step in log x
     # The difference of two huge logarithms is only rounding, and could pass for a last step.
     step = jnp.where(abs(excess) < 0.01 / limits.eps, step, jnp.nan)
-    # Newton's step in xᵏ multiplies x by (1 + k step)^(1 / k).
-    power = jnp.clip(power, -0.5 / abs(step), jnp.maximum(0.5 / abs(step), 1))  # it may be rounding
+    # Newton's step in xᵏ multiplies x by (1 + k step)^(1 / k). Far from the root a measured k can
+    # be mostly rounding, so its effect is limited.
+    power = jnp.clip(power, -0.5 / abs(step), jnp.maximum(0.5 / abs(step), 1))
     change = jnp.maximum(power * step, -7 / 8)
     proposal = x * jnp.exp(jnp.where(abs(change) > limits.eps, jnp.log1p(change) / power, step))
     # An indefinite form's root may lie so near 0 that even the last step is larger than x.

@@ -1,4 +1,4 @@
-"""Quantiles of a `Form`."""
+"""The quantiles of a `Form`, by Newton's method on the log of the smaller tail."""
 
 from functools import partial
 
@@ -9,20 +9,14 @@ from jax import Array, lax
 from jaxoutage._numerics.floats import binary_exponent, power_of_two
 from jaxoutage._numerics.lanes import lanewise, largest, select, total
 from jaxoutage._numerics.roots import Step, positive_root
-from jaxoutage.quadform._contour import diagonal as _diagonal
-from jaxoutage.quadform._contour.path import Logs, in_blocks
-from jaxoutage.quadform._form import Form
-from jaxoutage.quadform._series import residues as _series
-from jaxoutage.quadform._support import interior, outside, resolvable
-from jaxoutage.quadform._tails import values as _tails
-from jaxoutage.quadform._tails.inversion import (
-    Level,
-    Reading,
-    gamma_quantile,
-    newton_step,
-    slope_in_level,
-)
-from jaxoutage.quadform._tails.values import Method
+from jaxoutage.quadform._contour import diagonal
+from jaxoutage.quadform._contour.blocks import in_blocks
+from jaxoutage.quadform._form import Form, Logs
+from jaxoutage.quadform._series import residues
+from jaxoutage.quadform._support import Support, resolvable
+from jaxoutage.quadform._tails import inversion
+from jaxoutage.quadform._tails.inversion import Level, gamma_quantile
+from jaxoutage.quadform._tails.method import Method
 
 
 def quantile(p: Level, form: Form, method: Method, guess: Array | None = None) -> Array:
@@ -31,8 +25,8 @@ def quantile(p: Level, form: Form, method: Method, guess: Array | None = None) -
     For a positive form, the search starts from `guess` wherever that is inside the support.
     """
     form = resolvable(form)
-    # A spread far below the rounding of the mean is a step.
-    rounding = abs(total(form.random_powers * jnp.finfo(p.log.dtype).eps ** 3))
+    # A form whose spread is far below the rounding of its mean is a constant.
+    rounding = abs(total(form.random_part.powers * jnp.finfo(p.log.dtype).eps ** 3))
     is_step = largest(abs(form.weights)) <= rounding
     at_end = p.log == -jnp.inf
     inside = ~(at_end | is_step)
@@ -57,7 +51,7 @@ def _root_jvp(method: Method, primals: tuple, tangents: tuple) -> tuple[Array, A
     (p, form, _), (dp, dform, _) = primals, tangents
     x = _root(method, *primals)
     _, by_x, by_form = in_blocks(partial(_partials, method), len(form.weights))(x, form)
-    return x, dp.log * slope_in_level(p, by_x) - by_form.dot(dform)
+    return x, dp.log * inversion.slope_in_level(p, by_x) - by_form.dot(dform)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -66,28 +60,27 @@ def _search_in_blocks(method: Method, p: Level, form: Form, guess: Array) -> Arr
 
 
 def _partials(method: Method, x: Array, form: Form) -> tuple[Array, Array, Form]:
-    """Those of the nearer tail. A root that rounds to the end of the support moves with it."""
-    inside = interior(x, Form(form.weights, form.random_powers))[0]
+    """`diagonal.with_partials` at a root. A root at an end of the support moves with that end."""
+    inside = Support.of(x, form.random_part).inside
     safe_x, safe = jnp.where(inside, x, 1), form.random_where(inside)
-    value, by_x, by_form = _diagonal.with_partials("near", method.rule, safe_x, safe)
+    value, by_x, by_form = diagonal.with_partials("quantile", method.rule, safe_x, safe)
     at_end = Form(jnp.zeros_like(form.weights), -(form.weights == 0).astype(x.dtype))
     by_x = jnp.where(jnp.isfinite(x), jnp.where(inside, by_x, jnp.inf), jnp.nan)
     return value, by_x, select(inside, by_form, at_end.times(1 + 0 * x))
 
 
 def _search(method: Method, p: Level, form: Form, guess: Array) -> Array:
-    """The quantile less the constant terms, which keeps every digit of a small one."""
-    form = Form(form.weights, form.random_powers)
-    upper, side = p.upper, jnp.ones_like(p.log)
-    in_logs = ~upper  # a lower tail is nearly a power of x
-    if method.indefinite:  # mirrored so that the root is positive
+    """The quantile less the constant terms. Left out, they cannot swallow a small root."""
+    form, upper, side = form.random_part, p.upper, jnp.ones_like(p.log)
+    in_logs = ~upper  # A lower tail is nearly a power of x, so its steps are taken in log x.
+    if method.indefinite:  # Mirror the form where the root is negative.
         at_zero = _logs(0 * side, form, method)
         right = jnp.where(upper, at_zero.sf > p.log, at_zero.cdf < p.log)
         side = jnp.where(jnp.isnan(at_zero.sf), jnp.nan, jnp.where(right, side, -side))
         form, upper = form.times(jnp.where(right, 1, -1)), upper == right
         in_logs = ~upper & (jnp.where(right, at_zero.cdf, at_zero.sf) < p.log - 3)
 
-    # Chernoff's bound at s = 1 / (2 max w) caps the root; the largest term alone gives it a floor.
+    # Chernoff's bound at s = 1 / (2 max w) lies above the root, and the largest term's own below.
     top, mean = largest(form.weights), total(jnp.maximum(form.weights + form.powers, 0))
     high = 2 * (2 * mean - top * jnp.where(upper, p.log, 0))
     low = 0 * top if method.indefinite else top * jnp.where(upper, 0.25, jnp.exp(p.log) / 2)
@@ -95,24 +88,25 @@ def _search(method: Method, p: Level, form: Form, guess: Array) -> Array:
     start = jnp.where(guess > 0, guess, _start(form, p.score, method.indefinite))
 
     def newton(x: Array) -> Step:
-        reading = Reading(*_tail_and_density(x, form, upper, method), jnp.where(in_logs, 0, 1))
-        return newton_step(x, reading, p, method.searching, order=2)
+        reading = *_tail_and_density(x, form, upper, method), jnp.where(in_logs, 0, 1)
+        return inversion.newton_step(x, *reading, p, method.searching, order=2)
 
     x = positive_root(newton, start, low, high)
     if method.name == "series":
-        series = _series.residue_sum(x, form, method.terms, density=False)
-        log_tail, error = _tails.log_of_side(series, upper)
-        certified = (error <= method.tolerance) & (abs(log_tail - p.log) <= method.tolerance)
-        x = jnp.where(certified, x, jnp.nan)
+        log_tail, error = residues.residue_sum(x, form, method.terms, False).log_of_tail(upper)
+        trusted = (error <= method.tolerance) & (abs(log_tail - p.log) <= method.tolerance)
+        x = jnp.where(trusted, x, jnp.nan)
     return side * x
 
 
 def _start(form: Form, score: Array, indefinite: bool) -> Array:
+    """A guess at the quantile, from the mean and the variance."""
     scale = binary_exponent(largest(abs(form.weights) + abs(form.powers)))
     unit = form.times(power_of_two(-scale))
     if not indefinite:
         return gamma_quantile(unit.mean, unit.variance, score) * power_of_two(scale)
-    # The positive part's own quantile bounds a start whose spread is mostly the negative part's.
+    # A normal guess is far off if the negative terms hold most of the variance. The quantile of the
+    # positive terms alone is an upper bound.
     part = Form(jnp.maximum(unit.weights, 0), jnp.maximum(unit.powers, 0))
     most = gamma_quantile(part.mean, part.variance, score)
     normal = unit.mean + score * jnp.sqrt(unit.variance)
@@ -120,8 +114,8 @@ def _start(form: Form, score: Array, indefinite: bool) -> Array:
 
 
 def _logs(x: Array, form: Form, method: Method) -> Logs:
-    inside, safe_x, safe = interior(x, form)
-    return select(inside, _diagonal.evaluate(method.rule, safe_x, safe), outside(x, form))
+    inside, x, form, outside = Support.of(x, form)
+    return select(inside, diagonal.evaluate(method.rule, x, form), outside)
 
 
 def _tail_and_density(x: Array, form: Form, upper: Array, method: Method) -> tuple[Array, Array]:
@@ -130,20 +124,20 @@ def _tail_and_density(x: Array, form: Form, upper: Array, method: Method) -> tup
     def by_contour() -> tuple[Array, Array]:
         if method.indefinite:
             logs = _logs(x, form, method)
-        else:  # the bracket keeps x inside
-            logs = _diagonal.evaluate(method.rule, x, form)
+        else:  # the bracket keeps x inside the support
+            logs = diagonal.evaluate(method.rule, x, form)
         return jnp.where(upper, logs.sf, logs.cdf), logs.pdf
 
     if method.searching or not method.tries_series(form):
         return by_contour()
 
     def by_series() -> tuple[Array, Array, Array]:
-        tail, density = (_series.one_pole_sum(x, form, method.terms, d) for d in (False, True))
-        value, error = _tails.log_of_side(tail, upper)
-        return value, _tails.log_of_sum(density, "pdf")[0], error
+        tail, density = (residues.one_pole_sum(x, form, method.terms, d) for d in (False, True))
+        value, error = tail.log_of_tail(upper)
+        return value, density.log_of("pdf")[0], error
 
     # Each lane makes its own choice, so that not even its rounding depends on the others.
-    one_pole = _series.has_one_pole(form)
+    one_pole = residues.has_one_pole(form)
     tail, density, error = lax.cond(one_pole.any(), by_series, lambda: (x, x, x))
-    certified, logs = one_pole & (error <= method.tolerance), (tail, density)
-    return select(certified, logs, lax.cond(certified.all(), lambda: logs, by_contour))
+    trusted, logs = one_pole & (error <= method.tolerance), (tail, density)
+    return select(trusted, logs, lax.cond(trusted.all(), lambda: logs, by_contour))

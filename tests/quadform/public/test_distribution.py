@@ -12,14 +12,19 @@ from jaxoutage import quadform
 
 @pytest.mark.parametrize("method", ["auto", "contour"])
 @pytest.mark.parametrize("kind", KINDS)
-def test_every_reference_form(kind, method, request):
-    if kind == "logsf" and method == "auto":
-        request.getfixturevalue("optimized")
+def test_every_reference_form(kind, method):
     value = getattr(quadform, kind)(*arguments()[0], method=method)
     assert log_error(value, reference_forms()[kind]).max() <= 1e-10
 
 
-@pytest.mark.parametrize("length", [1, 3, 4])
+@pytest.mark.slow
+def test_every_reference_form_when_optimised(optimized):
+    test_every_reference_form("logsf", "auto")
+
+
+@pytest.mark.parametrize(
+    "length", [pytest.param(1, marks=pytest.mark.slow), 3, pytest.param(4, marks=pytest.mark.slow)]
+)
 def test_reference_forms_without_padding(length):
     args, chosen = arguments(length)
     for kind in KINDS:
@@ -52,6 +57,7 @@ positive = st.floats(-3, 2).map(lambda exponent: 10**exponent)
 three = st.lists(positive, min_size=3, max_size=3).map(np.array)
 
 
+@pytest.mark.slow
 @given(three, three, st.floats(-12, -0.01), st.floats(-100, 100))
 def test_identities_hold_at_any_scale(weights, powers, log_p, log_scale):
     p, scale = 10**log_p, 10**log_scale
@@ -75,6 +81,7 @@ def test_a_form_without_weights_is_a_step():
     np.testing.assert_array_equal(quadform.isf([0.01, 0.99], [0, 0, 0], [1, 2, 0]), 3)
 
 
+@pytest.mark.slow
 def test_a_form_does_not_depend_on_its_batch(optimized):
     rng = np.random.default_rng(1)
     weights, powers = rng.exponential(size=(2, 40_000, 3))

@@ -57,6 +57,7 @@ def test_edges_of_the_support_are_exact(series):
 
 
 @each_series
+@pytest.mark.slow
 def test_gradients_are_exact_and_nan_only_in_a_zero_weight(series):
     def total(*arguments):
         return series(*arguments).sum()

@@ -7,6 +7,7 @@ from jaxoutage import quadform
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_the_series_is_right_or_nan_on_every_reference_form(kind, optimized):
     value = np.asarray(getattr(quadform, kind)(*arguments()[0], method="series"))
     answered = ~np.isnan(value)
@@ -14,6 +15,7 @@ def test_the_series_is_right_or_nan_on_every_reference_form(kind, optimized):
     assert log_error(value, reference_forms()[kind])[answered].max() <= 1e-6
 
 
+@pytest.mark.slow
 def test_the_error_estimate_covers_the_true_error(optimized):
     value, error = map(np.asarray, quadform.residue_series(*arguments()[0], 40))
     exact = np.exp(reference_forms()["logsf"])

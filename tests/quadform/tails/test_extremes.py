@@ -16,6 +16,7 @@ from jaxoutage._numerics.roots import Step, positive_root
 
 
 @pytest.mark.parametrize(("double", "size", "rtol"), [(False, 1600, 2e-5), (True, 20_000, 1e-11)])
+@pytest.mark.slow
 def test_many_weights(double, size, rtol):
     with jax.enable_x64(double):
         form = np.ones(size), np.zeros(size)
@@ -85,6 +86,7 @@ def test_any_python_number_is_a_float():
         quadform.sf(10**400, [1], [0])
 
 
+@pytest.mark.slow
 def test_nearly_known_links_in_single_precision(float32):
     channel = jo.random_channel(jax.random.key(0), 3, 2, 2, snr_db=40, k_factor=1e6, draws=16)
     beams = jo.max_sinr(channel)
@@ -120,8 +122,10 @@ def test_a_new_number_of_forms_compiles_nothing():
         (False, forms.quantiles, 3, True),
         (False, forms.gradients, 3, False),
         (False, outages.outages, "links", "true"),
+        (False, outages.without_noise, "cells", "true"),
     ],
 )
+@pytest.mark.slow
 def test_a_slice_of_the_stress_run(double, check, size, kind):
     with jax.enable_x64(double), np.errstate(all="ignore"):
         for verdict in check(np.random.default_rng(0), 600, size, kind):

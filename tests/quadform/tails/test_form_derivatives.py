@@ -2,8 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import assert_derivatives_match, complex_normal, quickly, random_correlation
-from scipy import stats
+from problems import assert_derivatives_match, quickly
 
 from jaxoutage import quadform
 
@@ -15,7 +14,12 @@ MEANS = np.sqrt([[1, 0.5, 0.2], [2, 0.1, 0.5], [0.1, 1, 0.3], [0, 0, 0], [1, 0.5
 
 @pytest.mark.parametrize(
     ("name", "first"),
-    [("logsf", [2, 20]), ("logcdf", [2, 12]), ("logpdf", [2, 20]), ("isf", [0.05, 0.8])],
+    [
+        ("logsf", [2, 20]),
+        pytest.param("logcdf", [2, 12], marks=pytest.mark.slow),
+        pytest.param("logpdf", [2, 20], marks=pytest.mark.slow),
+        ("isf", [0.05, 0.8]),
+    ],
 )
 def test_first_derivatives(name, first):
     def function(point):
@@ -25,6 +29,7 @@ def test_first_derivatives(name, first):
 
 
 @pytest.mark.parametrize("rows", [slice(None), slice(1, 2)], ids=["many poles", "one pole"])
+@pytest.mark.slow
 def test_the_series_has_the_contours_gradient(rows):
     def gradient(method):
         def total(*args):
@@ -49,31 +54,9 @@ def test_the_slope_at_zero_weight_and_zero_mean():
     np.testing.assert_allclose(quickly(jax.grad(tail))(np.zeros(2)), one_sided, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     def gradient(point):
         return jax.grad(lambda p: quadform.logsf(p[0], p[1:4], p[4:]))(point)
 
     assert_derivatives_match(gradient, np.array([9, 3, 1, 0.3, 1, 0.5, 0.2]))
-
-
-def test_from_gaussian_matches_sampling():
-    rng = np.random.default_rng(0)
-    mean, (cov, matrix) = complex_normal(rng, 3), random_correlation(rng, 2, 3)
-    vectors = mean + complex_normal(rng, 20_000, 3) @ np.linalg.cholesky(cov).T
-    samples = np.einsum("ni,ij,nj->n", vectors.conj(), matrix, vectors).real
-    form = quadform.from_gaussian(mean, cov, matrix)
-    assert stats.kstest(samples, lambda x: np.asarray(quadform.cdf(x, *form))).pvalue > 0.01
-
-
-@pytest.mark.parametrize("size", [2, 3])
-def test_from_gaussian_has_exact_gradients_at_repeated_eigenvalues(size):
-    rng = np.random.default_rng(1)
-    turn = np.linalg.qr(complex_normal(rng, size, size))[0]
-    factors = [np.eye(size), turn, turn * [1, 1, 2][:size], complex_normal(rng, size, size)]
-    means = complex_normal(rng, 2, 4, size) * np.array([1, 0])[:, None, None]
-
-    def tail(point):
-        mean, factor = point
-        return quadform.logsf(6.0, *quadform.from_gaussian(mean, factor @ factor.conj().mT))
-
-    assert_derivatives_match(tail, (means, np.array(factors)))

@@ -2,7 +2,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from problems import assert_derivatives_match, complex_normal, quickly
+from problems import assert_derivatives_match
 from reference_forms import KINDS, log_error, reference_forms
 from scipy import stats
 
@@ -64,7 +64,10 @@ def test_a_negative_form_ends_at_its_constant():
     np.testing.assert_array_equal(quadform.isf([0, 1], *form, indefinite=True), [3, -np.inf])
 
 
-@pytest.mark.parametrize(("name", "first"), [("logsf", [0.0, -4, 9]), ("ppf", [0.02, 0.5, 0.9])])
+@pytest.mark.parametrize(
+    ("name", "first"),
+    [("logsf", [0.0, -4, 9]), pytest.param("ppf", [0.02, 0.5, 0.9], marks=pytest.mark.slow)],
+)
 def test_first_derivatives_also_through_a_zero_weight(name, first):
     # With fewer terms the density has a corner at 0, which spoils the finite differences.
     weights = np.array([[2, -1, 0.3, 1], [1, -1, -1, 1], [2, 0, -0.5, 1]])
@@ -74,49 +77,6 @@ def test_first_derivatives_also_through_a_zero_weight(name, first):
         return getattr(quadform, name)(first, weights, weights * shifts**2, indefinite=True)
 
     assert_derivatives_match(function, (np.array(first)[:, None], weights, np.ones((3, 4))))
-
-
-def gaussians():
-    """Means, factors of the covariance, and matrices: general, repeated and singular."""
-    rng = np.random.default_rng(0)
-    turn, factor = np.linalg.qr(complex_normal(rng, 3, 3))[0], complex_normal(rng, 3, 3)
-    spectra = np.array([[2, -1, 0.5], [1, -1, -1], [1, 0, -1], [2, -1, 0.5]])
-    factors = np.array([factor, turn, factor, factor * [1, 1, 0]])
-    return complex_normal(rng, 4, 3), factors, (turn * spectra[:, None]) @ turn.conj().T
-
-
-def test_from_gaussian_has_the_moment_generating_function():
-    mean, factor, matrix = gaussians()
-    cov = factor @ factor.conj().mT
-    weights, powers = map(np.asarray, from_gaussian(mean, cov, matrix))
-    assert np.all(weights * powers >= 0)
-    for s in (0.3j, 2j):
-        system = np.eye(3) - s * cov @ matrix
-        pushed = matrix @ np.linalg.solve(system, mean[..., None])
-        expected = np.exp(s * (mean.conj() * pushed[..., 0]).sum(1)) / np.linalg.det(system)
-        found = (np.exp(s * powers / (1 - s * weights)) / (1 - s * weights)).prod(1)
-        np.testing.assert_allclose(found, expected, rtol=1e-11)
-
-
-def test_from_gaussian_has_exact_gradients():
-    def tail(point):
-        mean, factor, matrix = point
-        cov = factor @ factor.conj().mT
-        return logsf(0.5, *from_gaussian(mean, cov, matrix + matrix.conj().mT))
-
-    assert_derivatives_match(tail, gaussians())
-
-
-def test_from_gaussian_of_a_known_vector_is_a_constant():
-    weights, powers = from_gaussian([1, 2j], np.zeros((2, 2)), [[1, 0], [0, -1]])
-    assert not np.any(weights) and np.isclose(powers.sum(), -3)
-
-
-def test_a_normal_term_is_refused():
-    arguments = (np.array([0, 1]), np.diag([1, 0]), np.array([[0, 1], [1, 0]]))
-    with pytest.raises(ValueError, match=r"cov.*normal term"):
-        from_gaussian(*arguments)
-    assert np.isnan(quickly(from_gaussian)(*arguments)[0]).all()
 
 
 @pytest.mark.parametrize(
