@@ -112,7 +112,7 @@ def row(name: str, call: Callable[[], Any]) -> list[str]:
         else:
             raise RuntimeError(f"{name} ran to its end, so it cannot have used the A100.")
     text = "\n".join(programs)
-    if "lapack" in text or "callback" in text:
+    if re.search(r'custom_call_target="[^"]*(lapack|callback)', text):
         raise RuntimeError(f"{name} was compiled with code that only runs on the host.")
     loops = re.findall(r" while\(.*", text)
     kernels = len(re.findall(r" (?:fusion|custom-call)\(", text))

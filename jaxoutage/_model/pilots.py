@@ -30,6 +30,7 @@ from jaxoutage._model.draws import random_channel
 from jaxoutage._numerics import checks, dispatch, host, lapack
 from jaxoutage._numerics.hermitian import is_semidefinite, require_semidefinite
 from jaxoutage._numerics.smoothness import first_order_only
+from jaxoutage._runtime import own_settings
 
 # For each number that a user has: the test that it must pass, and that test in words.
 RULES = {
@@ -221,6 +222,7 @@ def _inverse_root(covariance: Array) -> Array:
 
 
 @_inverse_root.defjvp
+@own_settings()
 def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Daleckii and Krein's formula. Unlike the derivative of `eigh`, it divides by no gaps."""
     roots, vectors = _inverse_square_roots(*primals)
@@ -241,6 +243,7 @@ def _nearest_semidefinite(matrix: Array) -> Array:
 
 
 @_nearest_semidefinite.defjvp
+@own_settings()
 def _nearest_semidefinite_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     with jax.default_matmul_precision("highest"):
         return _nearest_semidefinite(*primals), tangents[0]

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxoutage._numerics.lanes import lanewise, stored
+from jaxoutage._runtime import own_settings
 
 
 def not_negative(value: Array) -> Array:
@@ -42,6 +43,7 @@ def without_derivative(value: Array, of: Array, where: Array) -> Array:
 
 
 @without_derivative.defjvp
+@own_settings()
 def _without_derivative_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple:
     value, _, where = primals
     return value, tangents[0] + tangents[1] * jnp.where(where, jnp.nan, 0)
@@ -64,6 +66,7 @@ def with_given_partials(evaluate: Callable[..., Any], *args: Any) -> tuple[Array
         return lanewise(partial(evaluate, None))(*args)[0]
 
 
+@own_settings()
 def _given_partials_jvp(evaluate: Callable[..., Any], primals: tuple, tangents: tuple) -> tuple:
     moving = jax.tree.map(_moves, tangents)
     results, partials = lanewise(partial(evaluate, moving))(*lax.stop_gradient(primals))
@@ -78,6 +81,7 @@ def _linked(value: Array, partials: Any, args: Any) -> tuple[Array, Any]:
     return value, partials
 
 
+@own_settings()
 def _linked_jvp(primals: tuple, tangents: tuple) -> tuple:
     value, partials = _linked(*primals)
     change = _along(partials, tangents[2], value)

@@ -20,6 +20,7 @@ from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._model.layout import Layout
 from jaxoutage._numerics.lanes import abs2, inner, total
 from jaxoutage._numerics.smoothness import not_negative
+from jaxoutage._runtime import own_settings
 
 
 class Amplitudes(NamedTuple):
@@ -96,6 +97,7 @@ def _gram(correlation: Array | None, beams: Array) -> Array:
     return _products(correlate(correlation, beams), beams)
 
 
+@own_settings()
 def _gram_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Σ is Hermitian, so the derivative reuses Σ v, which in a large cell is the costly product."""
     (correlation, beams), (dcorrelation, dbeams) = primals, tangents

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxoutage._numerics.lanes import abs2, inner, largest, stored, total
 from jaxoutage._numerics.linalg import eigh
 from jaxoutage._numerics.smoothness import not_negative, without_derivative
+from jaxoutage._runtime import own_settings
 from jaxoutage.quadform._form import Form
 
 
@@ -40,6 +41,7 @@ def _diagonalize(rounding: float | None, mean: Array, cov: Array) -> Form:
 
 
 @_diagonalize.defjvp
+@own_settings()
 def _diagonalize_jvp(rounding: float | None, primals: tuple, tangents: tuple) -> tuple[Form, Form]:
     basis = _Basis(rounding, *primals)
     return basis.form, basis.tangent(*tangents)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxoutage._numerics.floats import binary_exponent, power_of_two
 from jaxoutage._numerics.lanes import lanewise, largest, select, total
 from jaxoutage._numerics.roots import Step, positive_root
+from jaxoutage._runtime import own_settings
 from jaxoutage.quadform._contour import diagonal
 from jaxoutage.quadform._contour.blocks import in_blocks
 from jaxoutage.quadform._form import Form, Logs
@@ -47,6 +48,7 @@ def _root(method: Method, p: Level, form: Form, guess: Array) -> Array:
 
 
 @_root.defjvp
+@own_settings()
 def _root_jvp(method: Method, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (p, form, _), (dp, dform, _) = primals, tangents
     x = _root(method, *primals)

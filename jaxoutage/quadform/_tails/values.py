@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxoutage._numerics.lanes import lanewise, update_where
+from jaxoutage._runtime import own_settings
 from jaxoutage.quadform._contour import diagonal
 from jaxoutage.quadform._contour.blocks import block_width, in_blocks
 from jaxoutage.quadform._form import Form
@@ -45,6 +46,7 @@ def _differentiated(kind: str, method: Method, x: Array, form: Form) -> Array:
 
 
 @_differentiated.defjvp
+@own_settings()
 def _differentiated_jvp(kind: str, method: Method, primals: tuple, tangents: tuple) -> tuple:
     partials = in_blocks(
         partial(diagonal.with_partials, kind, method.rule), len(primals[1].weights)
