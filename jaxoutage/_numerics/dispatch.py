@@ -8,6 +8,7 @@ then needs no compiling, and `schedule` decides how much compiling the job is wo
 import contextlib
 import contextvars
 import functools
+import gc
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -225,7 +226,7 @@ class _Program:
     def _compile(
         self, build: Build, readers: Any, shared: Any, label: str | None, is_only_build: bool
     ) -> None:
-        with jax.default_device(self._device):
+        with jax.default_device(self._device), _without_garbage_collection():
             lowered = _flat.lower(self._call, _block_shapes(readers, build.block), shared)
         double = _config.jax_enable_x64
 
@@ -245,6 +246,18 @@ class _Program:
 @functools.lru_cache(maxsize=256)
 def _program(call: _Call, signature: Any, device: Any, settings: Any) -> _Program:
     return _Program(call, device)
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, so collecting would only slow it down."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _block_shapes(readers: Any, block: int) -> Any:

@@ -2,15 +2,18 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxoutage._design.problem import Problem, Solution, Value
 from jaxoutage._design.result import Design
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._outage import exact
+from jaxoutage._runtime import own_settings
 from jaxoutage.quadform._core import Method
 
 
@@ -32,6 +35,9 @@ class Objective(ABC):
     A loss is a logarithm, so that a change of 1e-5 in it is that share of the objective. `guess` is
     the `per_stream` result for nearby beams, to start inner searches from, or 0 if there is none.
     """
+
+    # Whether the beams' directions are the user's, and so have derivatives. A search's have none.
+    directions_given: bool = False
 
     @abstractmethod
     def evaluate(
@@ -102,3 +108,27 @@ class Objective(ABC):
 def raised(rates: Array, margin: Array) -> Array:
     """The rates of SINRs that are higher by the factor exp(margin), to first order."""
     return rates - margin * jnp.expm1(-exact.LOG2 * rates) / exact.LOG2
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def with_derivatives(
+    objective: Objective, method: Method, problem: Problem, beams: LaneBeams, found: Array
+) -> Array:
+    """The `per_stream` that a search has found, with derivatives that cost nothing until taken."""
+    return found
+
+
+@with_derivatives.defjvp
+@own_settings()
+def _with_derivatives_jvp(
+    objective: Objective, method: Method, primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
+    _, fixed_beams, found = primals
+
+    def exact(problem: Problem, beams: LaneBeams) -> Array:
+        beams = beams if objective.directions_given else fixed_beams
+        return objective.value(problem, beams, method, lax.stop_gradient(found)).per_stream
+
+    value, change = jax.jvp(exact, primals[:2], tangents[:2])
+    # This is the same value, but it has second derivatives too.
+    return found + jnp.where(jnp.isfinite(value), value - lax.stop_gradient(value), 0), change

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxoutage._design.objectives.base import Smoothing, raised
-from jaxoutage._design.objectives.worst_part import WorstPart, at_fixed_beams
+from jaxoutage._design.objectives.base import Smoothing, raised, with_derivatives
+from jaxoutage._design.objectives.worst_part import WorstPart
 from jaxoutage._design.problem import Problem, Solution
 from jaxoutage._design.result import Design, design_of
 from jaxoutage._model.lanes import LaneBeams
@@ -36,7 +36,7 @@ class WorstOutage(WorstPart):
 
     def report(self, problem: Problem, found: Solution, method: Method) -> Design:
         assert found.value is not None and found.history is not None
-        exponents = at_fixed_beams(self, method, problem, found.beams, found.value.per_stream)
+        exponents = with_derivatives(self, method, problem, found.beams, found.value.per_stream)
         outage, history = jnp.exp(-exponents), jnp.exp(-found.history)
         # An outage of 1 has no slope, so a standstill there says nothing about an optimum.
         found = found._replace(converged=found.converged & (history[-1] < 1))

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxoutage._design import budgets
-from jaxoutage._design.objectives.base import Smoothing, raised
-from jaxoutage._design.objectives.worst_part import WorstPart, at_fixed_beams
+from jaxoutage._design.objectives.base import Smoothing, raised, with_derivatives
+from jaxoutage._design.objectives.worst_part import WorstPart
 from jaxoutage._design.problem import Problem, Solution, target_sinr
 from jaxoutage._design.result import Design, design_of
 from jaxoutage._model.lanes import LaneBeams
@@ -34,7 +34,7 @@ class OfRates(WorstPart):
 
     def report(self, problem: Problem, found: Solution, method: Method) -> Design:
         assert found.value is not None and found.history is not None
-        rates = at_fixed_beams(self, method, problem, found.beams, found.value.per_stream)
+        rates = with_derivatives(self, method, problem, found.beams, found.value.per_stream)
         channel, beams, sent = lax.stop_gradient((problem.channel, found.beams, rates))
         terms = sinr_terms(Amplitudes.of(channel, beams))
         outage = jnp.exp(exact.log_outage(terms, sent, method))

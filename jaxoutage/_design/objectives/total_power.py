@@ -8,16 +8,12 @@ Write w_k = √p_k v_k with ‖v_k‖ = 1. For any directions v, `allocate` give
 meet the outage constraints, so the search is over the directions alone.
 """
 
-from dataclasses import dataclass
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxoutage._design import budgets, filters
 from jaxoutage._design.objectives.allocation import Allocation, Effort, allocate
-from jaxoutage._design.objectives.base import Objective, Smoothing
+from jaxoutage._design.objectives.base import Objective, Smoothing, with_derivatives
 from jaxoutage._design.problem import Problem, Solution, Value, target_sinr
 from jaxoutage._design.result import Design, design_of
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
@@ -27,7 +23,6 @@ from jaxoutage._outage import exact
 from jaxoutage._outage.amplitudes import Amplitudes
 from jaxoutage._outage.forms import sinr_terms
 from jaxoutage._outage.moments import Moments, rough_sinr
-from jaxoutage._runtime import own_settings
 from jaxoutage.quadform._core import Method
 
 # Each SINR is aimed at least this share too high, so that rounding cannot lift an outage above ε.
@@ -45,11 +40,8 @@ _ZERO_FORCING_NOISE = 1e-9
 _START_NOISES = (1.0, 1.0, 1.0, 1e-2, 1.0, 1e-4, 1.0, 1e-6)
 
 
-@dataclass(frozen=True)
 class LeastPower(Objective):
     """−log Σ p. Its `per_stream` results are the powers p."""
-
-    directions_given: bool = False
 
     def evaluate(
         self,
@@ -106,7 +98,7 @@ class LeastPower(Objective):
         assert found.value is not None and found.history is not None
         layout, rate = problem.channel.layout, self._rates(problem, found.beams)
         met = found.value.score > -_OVER_CAP
-        powers = _with_derivatives(self, method, problem, found.beams, found.value.per_stream)
+        powers = with_derivatives(self, method, problem, found.beams, found.value.per_stream)
         beams = self.with_powers(found.beams, powers)
         if problem.cap is not None:
             cap = jnp.where(met, jnp.inf, problem.cap)
@@ -189,26 +181,6 @@ class LeastPower(Objective):
         # step stays a normal size.
         offset = lax.stop_gradient(_OUT_OF_REACH * (1 + found.shortfall) - found.shortfall)
         return jnp.where(found.shortfall > 0, found.shortfall + offset, loss)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _with_derivatives(
-    objective: LeastPower, method: Method, problem: Problem, beams: LaneBeams, found: Array
-) -> Array:
-    """The powers that a search has found, with derivatives that cost nothing until taken."""
-    return found
-
-
-@_with_derivatives.defjvp
-@own_settings()
-def _with_derivatives_jvp(
-    objective: LeastPower, method: Method, primals: tuple, tangents: tuple
-) -> tuple[Array, Array]:
-    def powers(problem: Problem, beams: LaneBeams) -> Array:
-        return objective.value(problem, beams, method, primals[2]).per_stream
-
-    value, change = jax.jvp(powers, primals[:2], tangents[:2])
-    return primals[2] + jnp.where(jnp.isfinite(value), value - lax.stop_gradient(value), 0), change
 
 
 def _rounding(channel: LaneChannel, unit: Amplitudes, target: Array) -> Array:

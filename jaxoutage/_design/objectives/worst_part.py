@@ -1,11 +1,10 @@
 """Objectives that are the least of several parts, such as the worst user's rate."""
 
 from abc import abstractmethod
-from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxoutage._design.objectives.base import Objective, Smoothing
 from jaxoutage._design.problem import Problem, Value
@@ -13,7 +12,6 @@ from jaxoutage._model.lanes import LaneBeams
 from jaxoutage._numerics.lanes import largest, total
 from jaxoutage._numerics.smoothness import in_range
 from jaxoutage._optimize.spheres import smooth_max
-from jaxoutage._runtime import own_settings
 from jaxoutage.quadform._core import Method
 
 # No multiplier falls below e to this power, so that a part can come back into play.
@@ -73,26 +71,3 @@ class WorstPart(Objective):
     def _losses(self, problem: Problem, per_stream: Array) -> Array:
         parts, counted = self.parts(problem, per_stream)
         return jnp.where(counted, -jnp.log(in_range(parts)), -1e3)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def at_fixed_beams(
-    objective: WorstPart, method: Method, problem: Problem, beams: LaneBeams, found: Array
-) -> Array:
-    """The `per_stream` that a search has found, with derivatives that cost nothing until taken."""
-    return found
-
-
-@at_fixed_beams.defjvp
-@own_settings()
-def _at_fixed_beams_jvp(
-    objective: WorstPart, method: Method, primals: tuple, tangents: tuple
-) -> tuple[Array, Array]:
-    problem, beams, found = primals
-
-    def exact(problem: Problem) -> Array:
-        return objective.value(problem, beams, method, jnp.zeros_like(found)).per_stream
-
-    value, change = jax.jvp(exact, (problem,), (tangents[0],))
-    # This is the same value, but it has second derivatives too.
-    return found + jnp.where(jnp.isfinite(value), value - lax.stop_gradient(value), 0), change
