@@ -142,6 +142,6 @@ def test_converged_beams_are_stationary_and_stopped_ones_do_not_claim_it():
 @pytest.mark.parametrize(("users", "antennas"), [(66, 2), (2, 260)])
 def test_no_two_entries_of_a_large_random_start_are_the_same(users, antennas):
     layout = Layout((antennas,), (2,) * users, (2,) * users, (0,) * users, "true")
-    beams = jax.jit(random_beams, static_argnums=0)(layout, jax.random.key(0), 3)
+    beams = jax.jit(random_beams, static_argnums=(0, 2))(layout, jax.random.key(0), 2)
     phases = np.concatenate([np.angle(side).ravel() for side in beams])
     assert np.diff(np.sort(phases)).min() > 1e-12

@@ -43,7 +43,7 @@ def subspaces(problem: Problem, init: LaneBeams | None, key: Array, settings: Se
     channel = filters.without_errors(precoders.with_stand_ins(problem.channel))
     layout, lanes, iterations = channel.layout, channel.noise.shape[-1], settings.rounds
     if init is None:
-        init = jax.tree.map(lambda x: jnp.repeat(x, lanes, -1), random_beams(layout, key, 0))
+        init = jax.tree.map(lambda x: jnp.repeat(x, lanes, -1), random_beams(layout, key, 1))
     others = ~np.any(layout.own, (1, 3))[:, :, None, None]
     tx_entries, rx_entries = layout.by_transmitter(layout.entries[0]), layout.entries[1]
     wanted = filters.serving_gain(channel).sum(0)

@@ -1,5 +1,7 @@
 """Where the joint ascent starts, and whether more than one start is worth its cost."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,10 +61,12 @@ def make(
         channel = budgets.split_equally(channel, budget)[0]
     top = precoders.svd(channel)
 
-    def iterate(number: Array, amplitudes: Array, noise: Array) -> LaneBeams:
+    def draw() -> LaneBeams:
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), random_beams(layout, key, 2 + count))
+
+    def iterate(number: Array, drawn: LaneBeams, amplitudes: Array, noise: Array) -> LaneBeams:
         # Every draw gets the same random starts, so none depends on its place in the batch.
-        drawn = random_beams(layout, key, number)
-        start = jax.tree.map(lambda a, b: jnp.where(number < 2, a, b), top, drawn)
+        start = jax.tree.map(lambda a, b: jnp.where(number < 2, a, b[..., None]), top, drawn)
         believed = channel._replace(error=channel.error * (number > 0), noise=channel.noise * noise)
         iterations = jnp.where(number < 2, max_sinr.ITERATIONS, _WARM_UP)
         beams = max_sinr.iterate(believed, start, iterations, amplitudes).beams
@@ -71,7 +75,7 @@ def make(
         beams = budgets.within_budget(layout, beams, budget, fill=True)
         return beams._replace(tx=beams.tx * amplitudes)
 
-    def if_needed(job: tuple[Array, ...]) -> LaneBeams:
+    def if_needed(job: tuple[Any, ...]) -> LaneBeams:
         if races is None:
             return iterate(*job)
         return lax.cond((job[0] < 2) | races.any(), iterate, lambda *_: top, *job)
@@ -79,7 +83,9 @@ def make(
     # They are made one after another, so that one compiled loop serves them all.
     numbers = np.arange(2 + count, dtype=np.uint32)
     noises = jnp.array([objective.start_noise(number) for number in range(2 + count)], float)
-    made = lax.map(if_needed, (numbers, _amplitudes(layout, count), noises))
+    blank = jax.tree.map(lambda x: jnp.zeros((2 + count, *x.shape[:-1]), x.dtype), top)
+    drawn = draw() if races is None else lax.cond(races.any(), draw, lambda: blank)
+    made = lax.map(if_needed, (numbers, drawn, _amplitudes(layout, count), noises))
     starts = [LaneBeams(tx, rx) for tx, rx in zip(*made, strict=True)]
     targets = objective.sinr_targets(problem)
     if targets is not None:
