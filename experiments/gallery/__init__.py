@@ -1,0 +1,1 @@
+"""Outage-constrained problems from the literature, stated with `Gaussian` and `minimize`."""
