@@ -1,6 +1,8 @@
-"""Redraw the figures of docs/paper.md and run the notebooks again, keeping what they show."""
+"""Redraw the manual's figures and run the notebooks again, keeping what they show."""
 
 import argparse
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -38,6 +40,10 @@ def main() -> None:
             print(f"{path.relative_to(ROOT)} ({time.perf_counter() - start:.0f} s)", flush=True)
     if only != "notebooks":
         draw_figures(["--out", str(ROOT / "docs/figures/paper")])
+        # It configures JAX before JAX starts, and so needs a process of its own.
+        folder = ROOT / "docs/figures/massive_mimo"
+        command = [sys.executable, "-m", "experiments.massive_mimo", "--out", str(folder)]
+        subprocess.run(command, check=True)
 
 
 if __name__ == "__main__":

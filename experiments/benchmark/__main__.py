@@ -13,13 +13,16 @@ from experiments.benchmark import (
     designs,
     downlinks,
     growth,
+    large_cells,
     measure,
     rates,
     tails,
     waiting,
 )
 
-PARTS = ("tails", "deep_tails", "rates", "designs", "downlinks", "waiting", "growth")
+# Each of these parts has a table of its own.
+_TABLES = {"large_cells": large_cells, "waiting": waiting, "growth": growth}
+PARTS = ("tails", "deep_tails", "rates", "designs", "downlinks", *_TABLES)
 
 
 def main() -> int:
@@ -30,7 +33,7 @@ def main() -> int:
     parts = arguments.parts or PARTS
     if unknown := set(parts) - set(PARTS):
         parser.error(f"no part is called {', '.join(unknown)}: choose from {', '.join(PARTS)}")
-    # The growth cases share a GPU with this process.
+    # The cases that run in new processes share a GPU with this process.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
@@ -49,10 +52,13 @@ def main() -> int:
         print(
             measure.table(measure.HEADINGS, [row.cells() for row in rows]), end="\n\n", flush=True
         )
-    for name, part in (("waiting", waiting), ("growth", growth)):
+    all_agree = all(row.agrees for row in rows)
+    for name, part in _TABLES.items():
         if name in parts:
-            print(measure.table(part.HEADINGS, list(part.rows())), end="\n\n", flush=True)
-    return 0 if all(row.agrees for row in rows) else 1
+            table = measure.table(part.HEADINGS, list(part.rows()))
+            print(table, end="\n\n", flush=True)
+            all_agree &= "FAILED" not in table
+    return 0 if all_agree else 1
 
 
 def _machine() -> str:

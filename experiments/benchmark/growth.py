@@ -25,7 +25,6 @@ _CASES: dict[str, dict[str, Any]] = {
     "10,000 draws": {"draws": 10_000},
     "K = 10": {"users": 10},
     "4×4, d = 2": {"antennas": 4, "streams": 2},
-    "Least power, 8 draws, one cell of 16 users and 64 antennas": {"cell": (16, 64), "draws": 8},
 }
 
 
@@ -47,22 +46,15 @@ def _measure(case: dict[str, Any]) -> tuple[float, float, int]:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: case["cores"]])
     jax.config.update("jax_enable_x64", case["double"])
     jax.config.update("jax_enable_compilation_cache", False)
-    if "cell" in case:
-        call = partial(jo.minimize_power, _cell(case["draws"], *case["cell"]), 3.0, EPS)
-    else:
-        draws = channel(case["draws"], case["users"], case["antennas"])
-        call = partial(jo.design_beams, draws, EPS, streams=case["streams"])
+    draws = channel(case["draws"], case["users"], case["antennas"])
+    call = partial(jo.design_beams, draws, EPS, streams=case["streams"])
     (timing,) = in_turns((call, 1), turns=3)
     assert timing.result.feasible.all()
-    return timing.seconds, timing.first_seconds, _peak_bytes()
+    return timing.seconds, timing.first_seconds, peak_bytes()
 
 
-def _cell(draws: int, users: int, antennas: int) -> jo.Channel:
-    setting = {"snr_db": 25, "k_factor": 100, "correlation": 0.5, "draws": draws, "signal": "true"}
-    return jo.random_channel(jax.random.key(0), users, 1, antennas, serving=[0] * users, **setting)
-
-
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
+    """The most memory that this process has used so far, on the device if that reports it."""
     if on_device := jax.devices()[0].memory_stats():
         return on_device["peak_bytes_in_use"]
     if sys.platform != "linux":

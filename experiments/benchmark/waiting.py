@@ -1,67 +1,81 @@
-"""How long a user waits from pressing Enter, beside the first release, in new processes."""
+"""How long a user waits from pressing Enter, beside what they would otherwise wait for.
+
+Each case is a script of `user_script`, run in a new process. Ours compile before they answer, and
+the peers do not, so a peer is sooner on a few draws. The last column says from how many draws we
+are sooner. It extends both waits in a straight line, by the measured time of a further draw.
+"""
 
 import json
+import math
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
-from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
+from experiments.benchmark import user_script
 from experiments.benchmark.measure import duration
+from experiments.benchmark.user_script import DRAWS, Times
 
-HEADINGS = ["Work", "Takes", "Against", "Which takes", "Ratio"]
-RELEASE = "d83a16c"
+HEADINGS = ["Work", "Takes", "Against", "Which takes", "Ratio", "We are sooner from"]
 
-_ROOT = Path(__file__).parents[2]
-_SCRIPT = Path(__file__).with_name("user_script.py")
-_TURNS = 2
-# Work, our time, what it is set against, and that time.
-_ROWS = [
-    ("The README's example, import to last line", "example", "Released", "released example"),
-    ("Then 17, 5 and 23 draws, together", "more", "Released", "released more"),
-    ("The same", "more", "Three repeats of the 16", "repeats"),
-    (
-        "The example in a second process, with `configure()`",
-        "cached",
-        "Released, first",
-        "released example",
-    ),
-    ("4,000 joint designs, compiled, with `configure()`", "large", "Released", "released large"),
-    ("Draw and design 8 draws of 4 users, 1×64, correlated", "wide", "The same for 2×2", "narrow"),
+_TURNS = 3
+# Our case and its description, then its peer and that peer's description.
+_RIVALS = [
+    ("pairs", f"The README's three pairs, {DRAWS} draws", "slsqp", "Table I by SLSQP"),
+    ("downlink", f"The README's downlink, {DRAWS} draws", "cvxpy", "Bernstein bound in cvxpy"),
 ]
 
 
 def rows() -> Iterator[list[str]]:
-    seconds = defaultdict(list)
+    turns = [_one_turn() for _ in range(_TURNS)]
+    times = {
+        case: {name: statistics.median(turn[case][name] for turn in turns) for name in measured}
+        for case, measured in turns[0].items()
+    }
+    for case, work, peer, against in _RIVALS:
+        for ours, label in (
+            (times[case], f"{work}, with an empty cache"),
+            (times[f"{case} again"], "The same in a second process"),
+        ):
+            sooner = _sooner_from(ours, times[peer])
+            yield _row(label, ours["first"], against, times[peer]["first"], sooner)
+    pairs, wide, narrow = times["pairs"], times["wide"]["first"], times["narrow"]["first"]
+    work = "After the three pairs, 17, 5 and 23 new draws"
+    yield _row(work, pairs["new counts"], f"Three times {DRAWS} draws", pairs["repeats"])
+    yield _row("Draw and design 8 draws of 4 users, 1×64, correlated", wide, "3 users, 2×2", narrow)
+
+
+def _one_turn() -> dict[str, Times]:
+    """Every case once. Each of ours starts with an empty cache of its own."""
+    times = {}
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(
-            ["git", "archive", RELEASE], cwd=_ROOT, check=True, stdout=subprocess.PIPE
-        )
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        for turn in range(_TURNS):
-            cache = Path(folder, f"cache{turn}")
-            _run("cached", _ROOT, cache)  # fills it
-            found = {
-                f"released {name}": time
-                for case in ("example", "large")[: 1 if turn else 2]
-                for name, time in _run(case, Path(folder), None).items()
-            }
-            for case in ("example", "cached", "narrow", "wide", "large")[: 4 if turn else 5]:
-                found |= _run(case, _ROOT, cache if case == "cached" else None)
-            for name, time in found.items():
-                seconds[name].append(time)
-    for work, ours, against, theirs in _ROWS:
-        mine, other = (statistics.median(seconds[name]) for name in (ours, theirs))
-        yield [work, duration(mine), against, duration(other), f"**{mine / other:.2g}× the time**"]
+        for case, _, peer, _ in _RIVALS:
+            files = Path(folder, case)
+            times[case] = _run(case, files)
+            times[f"{case} again"] = _run(case, files)
+            times[peer] = _run(peer, files)
+        return times | {case: _run(case, Path(folder, case)) for case in ("narrow", "wide")}
 
 
-def _run(case: str, package: Path, cache: Path | None) -> dict[str, float]:
-    settings = {"PYTHONPATH": str(package), "JAX_ENABLE_COMPILATION_CACHE": str(bool(cache))}
-    if cache:
-        settings["JAX_COMPILATION_CACHE_DIR"] = str(cache)
-    command = [sys.executable, "-P", str(_SCRIPT), case]
-    done = subprocess.run(command, env=os.environ | settings, check=True, stdout=subprocess.PIPE)
+def _run(case: str, files: Path) -> Times:
+    """`files` is the folder of the compilation cache, and with .npz the file of the draws."""
+    cache = {"JAX_ENABLE_COMPILATION_CACHE": "true", "JAX_COMPILATION_CACHE_DIR": str(files)}
+    command = [sys.executable, "-m", user_script.__name__, case, f"{files}.npz"]
+    done = subprocess.run(command, env=os.environ | cache, check=True, stdout=subprocess.PIPE)
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def _sooner_from(ours: Times, peer: Times) -> str:
+    saved_on_each = peer["each"] - ours["each"]
+    if saved_on_each <= 0:
+        return "Never"
+    draws = max(math.ceil(DRAWS + (ours["first"] - peer["first"]) / saved_on_each), 1)
+    return f"{draws:,} draw{'s' * (draws > 1)}"
+
+
+def _row(work: str, ours: float, against: str, theirs: float, sooner: str = "") -> list[str]:
+    ratio = f"**{ours / theirs:.2g}× the time**"
+    return [work, duration(ours), against, duration(theirs), ratio, sooner]

@@ -1,1 +1,1 @@
-"""Least power by the exact outage, beside the Bernstein relaxation."""
+"""Least power by the exact outage, beside the Bernstein relaxation and beside fixed directions."""

@@ -11,6 +11,7 @@ import jaxoutage as jo
 from experiments.downlink import bernstein
 
 ONE_CELL = ("small", "poor_csi", "reliable", "overloaded", "correlated", "statistical")
+NAMES = (*ONE_CELL, "two_cells")
 _FOLDER = Path(__file__).parents[2] / "tests" / "reference" / "downlinks"
 
 
@@ -31,12 +32,13 @@ class Bound(NamedTuple):
 
 def load(name: str) -> Downlink:
     with np.load(_FOLDER / f"{name}.npz") as data:
-        fields = (data["estimate"][:, :, 0, 0], data["noise_var"], data["error_var"][..., 0])
-        channel = jo.Channel.downlink(*fields, data["tx_corr"][:, :, 0])
+        fields = (data[field] for field in ("estimate", "noise_var", "error_var", "tx_corr"))
+        channel = jo.Channel(*fields, serving=data["serving"], signal="true")
         return Downlink(channel, float(data["rate"]), float(data["eps"]))
 
 
 def relax(problem: Downlink) -> Bound:
+    """The Bernstein relaxation, for a problem of `ONE_CELL`."""
     channel, sinr = problem.channel, 2**problem.rate - 1
     covariances = np.asarray(channel.error_var)[..., None, None] * np.asarray(channel.tx_corr)
     links, noise = np.asarray(channel.estimate)[:, :, 0, 0], np.asarray(channel.noise_var)
