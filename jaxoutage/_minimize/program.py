@@ -86,7 +86,7 @@ def _describe_jaxpr(jaxpr: Any) -> Hashable:
         rules = _RULES.get(equation.primitive.name, ())
         settings = [(k, _describe(v)) for k, v in equation.params.items() if k not in rules]
         inputs, outputs = (tuple(map(name, x)) for x in (equation.invars, equation.outvars))
-        return equation.primitive, equation.ctx.threefry_partitionable, inputs, outputs, *settings
+        return equation.primitive, equation.ctx, inputs, outputs, *settings
 
     inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
     return inputs, tuple(map(operation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))

@@ -137,7 +137,7 @@ def test_many_draws_never_multiply_their_correlation_out(monkeypatch):
 
 
 LARGE_CELL = """
-import dataclasses, resource, numpy as np, jax, jaxoutage as jo
+import dataclasses, numpy as np, jax, jaxoutage as jo
 R = jo.local_scattering(128, np.linspace(-1, 1, 32)[:, None], 0.17)
 channel = jo.estimated_channel(jax.random.key(0), R, 30, 1, draws=2000)
 channel = dataclasses.replace(channel[::-1], noise_var=2)
@@ -145,7 +145,8 @@ assert channel.tx_corr.shape == (2000, 32, 1, 128, 128)
 
 def stop(channel, eps):
     np.asarray(channel.estimate)  # this fails while tracing, so the sweep gets to its first chunk
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+    # getrusage would report the peak of the parent process.
+    print(1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
     raise SystemExit
 
 jo.sweep(channel, eps=0.05, algorithms="maximum_ratio", draws=20, progress=False)
@@ -154,7 +155,7 @@ jo.sweep(channel, eps=0.05, algorithms=stop, progress=False)
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="the unit of ru_maxrss differs")
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_2000_draws_of_32_users_on_128_antennas_take_little_memory():
     """Their copies of the correlations would take 17 GB."""
     environment = os.environ | {"JAX_ENABLE_X64": "1", "OPENBLAS_NUM_THREADS": "1"}
