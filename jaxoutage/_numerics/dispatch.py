@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxoutage._numerics import compiling, host, workers
+from jaxoutage._numerics import compiling, host, stages, workers
 from jaxoutage._numerics.checks import Shape, is_traced
 from jaxoutage._numerics.schedule import Build, Cost, Schedule
 from jaxoutage._runtime import (
@@ -186,11 +186,9 @@ class _Program:
         schedule = Schedule(cost, self._threads, self._accelerator)
         build = self._choose(schedule, draws, repeatable)
         if build not in self._compiled:
-            self._compile(build, readers, shared, label, is_only_build=cost.slots > 0)
-        compiled, double = self._compiled[build], _config.jax_enable_x64
-        results = jax.tree.map(
-            lambda x: host.empty((draws, *x.shape[1:]), x.dtype), compiled.out_info
-        )
+            self._compile(build, readers, shared, label, sooner=not cost.has_quick_build)
+        (compiled, shapes), double = self._compiled[build], _config.jax_enable_x64
+        results = jax.tree.map(lambda x: host.empty((draws, *x.shape[1:]), x.dtype), shapes)
 
         size = schedule.draws_per_block(build, draws)
 
@@ -224,23 +222,26 @@ class _Program:
         return build
 
     def _compile(
-        self, build: Build, readers: Any, shared: Any, label: str | None, is_only_build: bool
+        self, build: Build, readers: Any, shared: Any, label: str | None, sooner: bool
     ) -> None:
-        with jax.default_device(self._device), _without_garbage_collection():
-            lowered = _flat.lower(self._call, _block_shapes(readers, build.block), shared)
-        double = _config.jax_enable_x64
+        double, platform = _config.jax_enable_x64, self._device.platform
 
-        def compile_(_: int) -> None:
+        def compile_(lowered: Any) -> Any:
             with jax.enable_x64(double):
-                self._compiled[build] = (
-                    compiling.fully(
-                        lowered, self._device.platform, self._threads > 1, is_only_build
-                    )
-                    if build.optimized
-                    else compiling.quickly(lowered, self._device.platform)
-                )
+                if build.optimized:
+                    return compiling.fully(lowered, platform, self._threads > 1, sooner)
+                return compiling.quickly(lowered, platform)
 
-        workers.run_all(compile_, 1, 1, "Compiling" if label and build.optimized else None)
+        with jax.default_device(self._device), _without_garbage_collection():
+            traced = _flat.trace(self._call, _block_shapes(readers, build.block), shared)
+            # An optimised build stays whole, because each further stage adds to a call's time.
+            parts = [] if build.optimized else stages.split(traced.jaxpr)
+            largest_first: list[Any] = sorted(parts, key=lambda stage: -stage.size) or [traced]
+            jobs = [workers.start(compile_, part.lower()) for part in largest_first]
+        workers.wait(jobs, "Compiling" if label and build.optimized else None)
+        done = {part: job.result() for part, job in zip(largest_first, jobs, strict=True)}
+        function = stages.joined(traced.jaxpr, done, parts) if parts else done[traced]
+        self._compiled[build] = function, traced.out_info
 
 
 @functools.lru_cache(maxsize=256)

@@ -32,6 +32,8 @@ class Cost(NamedTuple):
     # If not 0, the function works through its block as a queue, with this many draws at a time. It
     # takes the `count` of draws before the padding, which then costs nothing.
     slots: int = 0
+    # False for a program that runs so slowly without optimising that a quick build never pays.
+    has_quick_build: bool = True
 
 
 class Build(NamedTuple):
@@ -61,7 +63,8 @@ class Schedule:
         quick = 1 << (max(1, int(affordable / cost.draw_seconds)).bit_length() - 1)
         sizes = {min(size, widest) for size in (1, 8, 72, 520, 1000, widest)}
         self._builds = [Build(size, True) for size in sorted(sizes)]
-        self._builds.append(Build(min(quick, widest, _MOST_QUICK_DRAWS), False))
+        if cost.has_quick_build:
+            self._builds.append(Build(min(quick, widest, _MOST_QUICK_DRAWS), False))
 
     def fastest(self, draws: int) -> Build:
         """The optimised build that runs this job soonest."""

@@ -94,22 +94,35 @@ def run_all(task: Callable[[int], None], count: int, threads: int, label: str | 
             with lock:
                 done += 1
 
-    waiting: set[futures.Future] = set()
     try:
-        with Progress(label, count) as progress:
-            try:
-                for _ in range(min(threads, count)):
-                    waiting.add(_pool(os.getpid()).submit(work))
-            except RuntimeError:  # once the main thread has ended, Python starts no more workers
-                work()
-            while waiting:
-                ended, waiting = futures.wait(waiting, _POLL_SECONDS, futures.FIRST_EXCEPTION)
-                for worker in ended:
-                    worker.result()
-                if waiting:
-                    progress.show(done)
+        jobs = [start(work) for _ in range(min(threads, count))]
+        wait(jobs, label, count, lambda: done)
     finally:
         stop.set()
+
+
+def start(function: Callable[..., Any], *arguments: Any) -> futures.Future:
+    """Begin a call on another thread."""
+    try:
+        return _pool(os.getpid()).submit(function, *arguments)
+    except RuntimeError:  # once the main thread has ended, Python starts no more workers
+        job: futures.Future = futures.Future()
+        job.set_result(function(*arguments))
+        return job
+
+
+def wait(
+    jobs: list[futures.Future], label: str | None, steps: int = 1, done: Callable[[], int] = int
+) -> None:
+    """Show how many `steps` are `done()` until the jobs have ended, or one of them raises."""
+    waiting = set(jobs)
+    with Progress(label, steps) as progress:
+        while waiting:
+            ended, waiting = futures.wait(waiting, _POLL_SECONDS, futures.FIRST_EXCEPTION)
+            for job in ended:
+                job.result()
+            if waiting:
+                progress.show(done())
 
 
 @functools.cache

@@ -21,7 +21,7 @@ _CHUNK_ENTRIES = 2**15
 # A task is what one core works on, and what Ctrl-C waits for. It has at most this many chunks.
 _TASK_CHUNKS = 32
 _SECONDS_PER_ENTRY = 5e-8
-_COMPILE_SECONDS = 3
+_COMPILE_SECONDS = 1
 
 _einsum = partial(jnp.einsum, precision="highest")
 
@@ -86,8 +86,9 @@ def _share_failed(
     whole = dispatch.must_run_whole((key, channel, beams, curves))
     tasks = 1 if whole else min(-(-chunks // _TASK_CHUNKS), 4096)
     numbers = np.arange(math.prod(draws), dtype=np.uint32).reshape(draws)
-    seconds = -(-chunks // tasks) * chunk * per_sample * _SECONDS_PER_ENTRY
+    seconds = 2.0 ** round(math.log2(-(-chunks // tasks) * chunk * per_sample * _SECONDS_PER_ENTRY))
     together = max(_CHUNK_ENTRIES // (chunk * per_sample), 1)
+    cost = dispatch.Cost(seconds, _COMPILE_SECONDS, together, has_quick_build=False)
     failures = dispatch.run(
         _count_failures,
         {
@@ -99,7 +100,7 @@ def _share_failed(
                 np.arange(tasks).reshape((tasks,) + (1,) * len(draws)), (tasks,) + (1,) * len(draws)
             ),
         },
-        dispatch.Cost(2.0 ** round(math.log2(seconds)), _COMPILE_SECONDS, together),
+        cost,
         shared={"key": key, "tasks": np.array(tasks), "samples": np.array(samples)},
         static={"chunk": chunk, "together": together},
         label="Simulating" if progress else None,

@@ -12,7 +12,7 @@ import pytest
 from problems import no_compilation
 
 import jaxoutage as jo
-from jaxoutage._numerics import compiling, dispatch, workers
+from jaxoutage._numerics import compiling, dispatch, stages, workers
 from jaxoutage._numerics.schedule import Cost, Schedule
 
 DESIGN = Cost(draw_seconds=1e-3, compile_seconds=15, block=1000)
@@ -65,6 +65,25 @@ def test_a_repeated_job_is_promoted_once_it_has_lost_what_the_compile_costs():
         (build, lost), calls = schedule.next(100, {quick}, lost), calls + 1
     each = schedule.run_seconds(quick, 100) - schedule.run_seconds(best, 100)
     assert build == best and (calls - 1) * each < DESIGN.compile_seconds <= calls * each
+
+
+def three_parts(x, key):
+    """Its stages hand on a key, a weak type and an argument, and share a constant."""
+    table = np.arange(3.0)
+    noise, half = jax.random.fold_in(key, 1), jax.numpy.sqrt(0.25)
+    y = jax.lax.fori_loop(0, 4, lambda _, y: jax.numpy.sin(y) * half + table.sum() * y / 7, x + 1)
+    return {"y": y * half + jax.random.normal(noise) + (x[:, None] * table).sum(1), "x": x}
+
+
+def test_a_program_that_is_compiled_in_stages_gives_the_same_results(monkeypatch):
+    monkeypatch.setattr(stages, "_FEWEST_OPERATIONS", 0)
+    x, key = np.arange(40.0), jax.random.key(3)
+    assert len(stages.split(jax.make_jaxpr(three_parts)(x, key))) == 3
+    found = dispatch.run(
+        three_parts, {"x": dispatch.PerDraw(x, (40,))}, DESIGN, shared={"key": key}
+    )
+    np.testing.assert_allclose(found["y"], jax.jit(three_parts)(x, key)["y"], rtol=1e-14)
+    np.testing.assert_array_equal(found["x"], x)
 
 
 def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
