@@ -75,14 +75,21 @@ def test_without_rates_the_duality_beams_give_the_best_common_sinr():
     np.testing.assert_allclose(large.least_known_power(links, sinr), 30, rtol=1e-6)
 
 
-def test_only_small_overloaded_or_statistical_cells_race():
-    def races(users, antennas, error_var):
-        channel = jo.Channel.downlink(np.ones((len(error_var), users, antennas)), 1, error_var)
-        return needs_race(LaneChannel.of(channel, Layout.of(channel, (1,) * users)))
+def test_a_large_cell_races_only_if_its_estimates_are_poor_or_its_users_close():
+    def races(links, error_var=0.0, has_targets=False):
+        channel = jo.Channel.downlink(links, 1, error_var)
+        lanes = LaneChannel.of(channel, Layout.of(channel, (1,) * channel.users))
+        return jax.jit(needs_race, static_argnums=1)(lanes, has_targets)
 
-    errors = np.array([[0.1], [2.0]])
-    assert races(4, 8, errors) is None and races(30, 32, errors) is None
-    np.testing.assert_array_equal(races(8, 32, errors), [False, True])
+    assert races(np.ones((1, 4, 8))) is None and races(np.ones((1, 30, 32))) is None
+    # The users are orthogonal, with a gain of 32. In the last three draws, user 0 moves to user 1.
+    links = np.tile(np.sqrt(32) * np.eye(3, 32), (7, 1, 1))
+    links[4:, 0] = np.sqrt([[0.5], [0.2], [0.001]]) * links[0, 0]
+    links[4:, 0] += np.sqrt([[0.5], [0.8], [0.999]]) * links[0, 1]
+    links[3, 2] = 0
+    errors = np.array([0.1, 0.3, 2, 0.1, 0.05, 0.05, 0])[:, None]
+    np.testing.assert_array_equal(races(links, errors), [0, 1, 1, 1, 0, 1, 1])
+    np.testing.assert_array_equal(races(links, errors, has_targets=True), [0, 0, 1, 1, 0, 0, 1])
 
 
 @pytest.mark.slow

@@ -14,6 +14,9 @@ from jaxoutage._design.objectives.base import Objective
 from jaxoutage._design.problem import Problem
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._model.layout import Layout
+from jaxoutage._numerics import linalg
+from jaxoutage._numerics.lanes import abs2, inner, total
+from jaxoutage._numerics.smoothness import in_range
 
 # Three max-SINR iterations give a random start its nulls. More would make the starts alike.
 _WARM_UP = 3
@@ -22,6 +25,11 @@ _FAINT = 0.1
 _PATTERNS = 6
 _DUALITY_ITERATIONS = 20
 _MANY_ANTENNAS = 32
+# A race pays once an error's power is this share of the gain that zero forcing leaves. With SINR
+# targets no user can be given up, so it pays only later.
+_MOST_ERROR, _MOST_ERROR_WITH_TARGETS = 0.18, 0.5
+# An error counts as at least this share of the gain, so that nearly parallel users always race.
+_LEAST_ERROR = 0.005
 
 
 def has_room(layout: Layout) -> bool:
@@ -32,18 +40,28 @@ def has_room(layout: Layout) -> bool:
     return all(n >= max(_MANY_ANTENNAS, 1.5 * sent, sum(layout.streams) / 4) for n, sent in sending)
 
 
-def needs_race(channel: LaneChannel) -> Array | None:
+def needs_race(channel: LaneChannel, has_targets: bool) -> Array | None:
     """The draws [B] that need more than the structured starts. None is all of them.
 
-    A large cell with good estimates has, in effect, one optimum. Small or overloaded cells have
-    several, and so has a cell in which some user's link is mostly unknown.
+    A large cell has, in effect, one optimum if every stream's estimate stands well apart from the
+    others in its cell, as measured against its error. Otherwise the best beams may give up on some
+    users, and each choice of those is a local optimum. Small or overloaded cells have several too.
     """
     layout = channel.layout
     if not has_room(layout):
         return None
-    return (
-        layout.serving_links(precoders.mean_error_gain(channel)) > filters.serving_gain(channel)
-    ).any(0)
+    rows = filters.wanted_at_transmitters(channel, precoders.matched(channel).rx)
+    gain = total(abs2(rows), 2)  # [L, n, B]
+    unit = jnp.moveaxis(rows * lax.rsqrt(in_range(gain))[:, :, None], 0, 2)
+    identity = np.eye(len(unit))[..., None, None]
+    gram = jnp.where(identity, 1 + _LEAST_ERROR / 100, inner(unit[:, None], unit.conj()[None], 2))
+    inverse = linalg.solve(gram, jnp.broadcast_to(identity, gram.shape).astype(gram.dtype))
+    # What is left of each stream's gain once zero forcing has nulled the rest of its cell.
+    apart = layout.by_user(gain / total(inverse.real * identity).swapaxes(0, 1))
+    error = precoders.mean_error_gain(channel) * np.array(layout.tx_antennas)[:, None]
+    error = jnp.maximum(layout.serving_links(error)[:, None], _LEAST_ERROR * layout.by_user(gain))
+    most = _MOST_ERROR_WITH_TARGETS if has_targets else _MOST_ERROR
+    return ((error > most * apart) & layout.live).any((0, 1))
 
 
 def make(
