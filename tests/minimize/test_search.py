@@ -217,6 +217,11 @@ CLASSICS = {
         [-1.2, 1],
         0,
     ),
+    "curved boundary": (
+        lambda x, _: (x @ x + 1e-4 * x[0], [x @ x - 1]),
+        [0.8, 0.6],
+        1 - 1e-4,
+    ),
     "hock_schittkowski_100": (hock_schittkowski_100, [1, 2, 0, 4, 0, 1, 1], 680.6300573),
     "water filling": (water_filling, np.zeros(4), -np.log(4 * 2 * 4 / 3)),
     "units within a leaf": (lambda x, _: (jnp.sum((x / SCALES - 2) ** 2) + 1, []), SCALES, 1),

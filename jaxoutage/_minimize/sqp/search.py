@@ -25,9 +25,13 @@ _RUNAWAY = {"float32": 1e10, "float64": 1e20}
 # A function has no slope if moving x by its own size would change the function by this share.
 _FLAT = 1e-6
 _FIRST_RADIUS, _MOST_RADIUS = 0.2, 3.0
+# A step along a curved boundary may end this share of its own length outside.
+_MOST_DRIFT = 0.1
 # The search starts afresh when the size of a variable has changed by this factor.
-_RESCALE = 30.0
-# How many evaluations in a row may fail to bring a badly violated problem 1% nearer to feasible.
+_RESCALE, _RESCALE_WHEN_FAR = 30.0, 2.0
+# A start is far from feasible if a linearised constraint asks it to move by this many of its norms.
+_FAR = 30.0
+# A search that is not feasible gives up after this many evaluations without progress.
 _PATIENCE = 60
 # A search that has not converged spends its last evaluations on becoming feasible.
 _FINISHING_STEPS = 12
@@ -48,6 +52,14 @@ class Model(NamedTuple):
     step: Step  # the last
 
 
+class Progress(NamedTuple):
+    """When the search last got anywhere, and how far it then was from being feasible."""
+
+    evaluation: Array
+    violation: Array
+    distance: Array  # to the furthest of the linearised constraints, as a share of the norms of x
+
+
 class Search(NamedTuple):
     trial: Array  # where to evaluate next
     current: Point  # the last point that was kept
@@ -59,7 +71,8 @@ class Search(NamedTuple):
     best: Point
     best_rank: Array  # 0 if it is safely feasible, 1 if barely, and 2 if not
     stalled_value: Array  # the objective where the search last stalled
-    last_gain: Array  # the evaluation at which the violation last fell by 1%
+    progress: Progress
+    is_far: Array  # from feasibility, ever since the start
     evaluations: Array
     limit: Array  # on the evaluations
     is_stuck: Array
@@ -88,7 +101,8 @@ def begin(x: Array, constraints: int, steps: Array) -> Search:
         best=point,
         best_rank=count + 3,
         stalled_value=zero + jnp.inf,
-        last_gain=count,
+        progress=Progress(count, zero, zero + jnp.inf),
+        is_far=count > 0,
         evaluations=count,
         limit=steps + _FINISHING_STEPS,
         is_stuck=count > 0,
@@ -113,6 +127,7 @@ def advance(
 
     search = _recorded(search, values, has_values)
     search = _judged(search, values, jacobian, has_values & has_slopes)
+    search = _with_progress(search, leaves)
     search = _rescaled(search, tolerance, leaves)
     search = _stepped(search)
     search = _concluded(search, tolerance, leaves)
@@ -139,12 +154,26 @@ def _recorded(search: Search, values: Array, is_usable: Array) -> Search:
     return search._replace(
         best=select(is_best, Point(search.trial, values), search.best),
         best_rank=jnp.where(is_best, rank, search.best_rank),
-        last_gain=jnp.where(missed < 0.99 * best_missed, search.evaluations, search.last_gain),
     )
 
 
+def _follows_boundary(search: Search, values: Array, rounding: Array) -> Array:
+    """Whether the trial lowers the Lagrangian as expected, and is at most a little infeasible.
+
+    A straight step along a curved boundary ends just outside it. The merit function would refuse
+    all but tiny steps of that kind (the Maratos effect), although the next step repairs them.
+    """
+    model, step = search.model, search.model.step
+    gradients = search.jacobian * model.sizes
+    weights = jnp.concatenate([1 / model.unit[None], -step.multipliers])
+    expected = (weights * (gradients * step.move).sum(1)).sum()
+    change = jnp.where(weights == 0, 0, weights * (values - search.current.values)).sum()
+    is_near = (values[1:] >= -_MOST_DRIFT * norm(step.move) * norm(gradients[1:])).all()
+    return is_near & (expected < 0) & (change < jnp.minimum(0.3 * expected, -rounding))
+
+
 def _judged(search: Search, values: Array, jacobian: Array, is_usable: Array) -> Search:
-    """Keep the trial if it lowers the merit function, and learn from it either way."""
+    """Keep the trial if it lowers the merit function or follows a boundary, and learn from it."""
     model, old, is_first = search.model, search.current, search.evaluations == 0
     step, length = model.step, norm(model.step.move)
     counts = ~_is_finishing(search)
@@ -157,15 +186,16 @@ def _judged(search: Search, values: Array, jacobian: Array, is_usable: Array) ->
     is_usable &= (
         is_first | ~(_is_violated_and_flat(values, jacobian, model.sizes) & ~was_flat).any()
     )
-    is_kept = is_usable & (
-        is_first | ((change < 1e-4 * step.merit_change + rounding) & (length > 0))
-    )
+    is_lower = (change < 1e-4 * step.merit_change + rounding) & (length > 0)
+    follows_boundary = counts & _follows_boundary(search, values, rounding)
+    is_kept = is_usable & (is_first | is_lower | follows_boundary)
 
     # After a refusal, the radius is the minimum of a parabola through what is known.
     shrink = jnp.clip(step.merit_change / (2 * (step.merit_change - change)), 0.1, 0.5)
     grown = jnp.clip(2 * length, model.radius, _MOST_RADIUS)
     radius = jnp.where(change < 0.3 * step.merit_change, grown, model.radius)
     radius = jnp.where(change < -rounding, radius, model.radius / 2)
+    radius = jnp.where(follows_boundary, grown, radius)
     radius = jnp.where(is_kept, radius, jnp.where(is_usable & (shrink > 0), shrink, 0.25) * length)
 
     changes = jnp.where(is_usable, jacobian - search.jacobian, 0) * model.sizes
@@ -188,15 +218,38 @@ def _judged(search: Search, values: Array, jacobian: Array, is_usable: Array) ->
     )
 
 
+def _with_progress(search: Search, leaves: tuple[int, ...]) -> Search:
+    """In an infeasible problem the violation stays put, and the boundary gets no nearer.
+
+    The violation alone would not do: from a start that is far too small, it barely moves at first.
+    """
+    (x, values), last = search.current, search.progress
+    slopes = norm(search.jacobian[1:] * per_leaf(norm, x, leaves))
+    distance = jnp.where(values[1:] < 0, -values[1:] / slopes, 0).max(initial=0)
+    now = Progress(search.evaluations, violation(values[1:]), jnp.minimum(distance, last.distance))
+    is_progress = abs(now.violation - last.violation) > 0.01 * last.violation
+    is_progress |= (distance < last.distance / 2) | (distance < 1e-3) | (search.best_rank < 2)
+    return search._replace(progress=select(is_progress, now, last))
+
+
 def _rescaled(search: Search, tolerance: Array, leaves: tuple[int, ...]) -> Search:
     """Start afresh from the current point if the variables' sizes are outdated, or after a stall.
 
     A second stall at the same objective ends the search.
     """
     model, (x, values), is_first = search.model, search.current, search.evaluations == 0
-    sizes = variable_sizes(x, values, search.jacobian, model.sizes, leaves)
+    # If a violated constraint is nearly flat at the start, every leaf seems to need a huge move,
+    # although one that is too small is usually to blame. So each leaf's norm serves as its size,
+    # until the constraint is within reach or that has proved useless.
+    progress, norms = search.progress, per_leaf(norm, x, leaves)
+    is_far = jnp.where(is_first, progress.distance > _FAR, search.is_far & (progress.distance > 1))
+    is_far &= search.evaluations - progress.evaluation < _PATIENCE // 4
+    earlier = jnp.where(search.is_far, 0, model.sizes)
+    sizes = variable_sizes(x, values, search.jacobian, earlier, leaves)
+    sizes = jnp.where(is_far & (norms > 0), jnp.minimum(sizes, norms), sizes)
     sizes = jnp.maximum(sizes, 1e-12 * search.first_sizes)  # an optimum may be exactly 0
-    is_outdated = ((sizes > _RESCALE * model.sizes) | (sizes < model.sizes / _RESCALE)).any()
+    factor = jnp.where(is_far, _RESCALE_WHEN_FAR, _RESCALE)
+    is_outdated = ((sizes > factor * model.sizes) | (sizes < model.sizes / factor)).any()
     has_stalled = ~is_first & ~(model.radius > 10 * jnp.finfo(x.dtype).eps)
     is_stuck = has_stalled & ~(abs(values[0] - search.stalled_value) > tolerance * abs(values[0]))
     limit = jnp.minimum(search.limit, search.evaluations + _FINISHING_STEPS)
@@ -213,6 +266,7 @@ def _rescaled(search: Search, tolerance: Array, leaves: tuple[int, ...]) -> Sear
         stalled_value=jnp.where(has_stalled, values[0], search.stalled_value),
         limit=limit,
         is_stuck=is_stuck | search.is_stuck,
+        is_far=is_far,
     )
 
 
@@ -257,10 +311,8 @@ def _concluded(search: Search, tolerance: Array, leaves: tuple[int, ...]) -> Sea
     is_best = (search.best_rank > 0) | (values[0] <= best.values[0] + slack)
     has_run_off = (abs(x) > _RUNAWAY[x.dtype.name] * search.first_sizes).any()
     has_run_off |= values[0] < -(jnp.finfo(x.dtype).max ** 0.8)
-    last_gain = jnp.where(
-        is_nearly_feasible | (search.best_rank < 2), search.evaluations, search.last_gain
-    )
-    has_ended = is_optimal | has_run_off | (search.evaluations - last_gain > _PATIENCE)
+    has_given_up = search.evaluations - search.progress.evaluation > _PATIENCE
+    has_ended = is_optimal | has_run_off | has_given_up
     has_ended |= (is_finishing & is_feasible) | (search.evaluations >= search.limit)
 
     # Beams that are all zero are a stationary point of most problems, but seldom an optimum.
@@ -279,6 +331,5 @@ def _concluded(search: Search, tolerance: Array, leaves: tuple[int, ...]) -> Sea
         status = jnp.where(holds, case, status)
     return search._replace(
         best=select(has_ended & (status == Status.CONVERGED), search.current, best),
-        last_gain=last_gain,
         status=jnp.where(has_ended, status, search.status),
     )
