@@ -40,10 +40,11 @@ def main() -> None:
             print(f"{path.relative_to(ROOT)} ({time.perf_counter() - start:.0f} s)", flush=True)
     if only != "notebooks":
         draw_figures(["--out", str(ROOT / "docs/figures/paper")])
-        # It configures JAX before JAX starts, and so needs a process of its own.
-        folder = ROOT / "docs/figures/massive_mimo"
-        command = [sys.executable, "-m", "experiments.massive_mimo", "--out", str(folder)]
-        subprocess.run(command, check=True)
+        # These configure JAX before JAX starts, and so each needs a process of its own.
+        for name in ("gallery", "massive_mimo"):
+            folder = str(ROOT / "docs/figures" / name)
+            command = [sys.executable, "-m", f"experiments.{name}", "--out", folder]
+            subprocess.run(command, check=True)
 
 
 if __name__ == "__main__":

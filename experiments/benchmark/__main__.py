@@ -15,13 +15,19 @@ from experiments.benchmark import (
     growth,
     large_cells,
     measure,
+    own_problems,
     rates,
     tails,
     waiting,
 )
 
 # Each of these parts has a table of its own.
-_TABLES = {"large_cells": large_cells, "waiting": waiting, "growth": growth}
+_TABLES = {
+    "own_problems": own_problems,
+    "large_cells": large_cells,
+    "waiting": waiting,
+    "growth": growth,
+}
 PARTS = ("tails", "deep_tails", "rates", "designs", "downlinks", *_TABLES)
 
 

@@ -12,21 +12,30 @@ import numpy as np
 
 
 class Relaxed(NamedTuple):
-    beams: np.ndarray  # [K, Nt], or NaN if it failed or is not of rank one
+    beams: np.ndarray  # [streams, Nt], or NaN if it failed or is not of rank one
     solver_seconds: float
 
 
 def least_power(
-    estimate: np.ndarray, covariance: np.ndarray, noise_var: np.ndarray, sinr: float, eps: float
+    estimate: np.ndarray,
+    covariance: np.ndarray,
+    noise_var: np.ndarray,
+    sinr: float,
+    eps: float,
+    streams: np.ndarray | None = None,
 ) -> Relaxed:
-    """User k hears (estimate[k] + e) @ v, where E eᴴe = covariance[k]."""
+    """User k hears (estimate[k] + e) @ v, where E eᴴe = covariance[k], and wants `streams[k]`.
+
+    By default each user has a stream of its own.
+    """
     users, antennas = estimate.shape
-    outers = [cp.Variable((antennas, antennas), hermitian=True) for _ in range(users)]
+    streams = np.arange(users) if streams is None else streams
+    outers = [cp.Variable((antennas, antennas), hermitian=True) for _ in range(streams.max() + 1)]
     constraints = [outer >> 0 for outer in outers]
     for k in range(users):
         values, basis = np.linalg.eigh(covariance[k])
         root = (basis * np.sqrt(values.clip(0))) @ basis.conj().T
-        balance = (1 + 1 / sinr) * outers[k] - sum(outers)
+        balance = (1 + 1 / sinr) * outers[streams[k]] - sum(outers)
         quadratic, linear = root @ balance @ root, root @ balance @ estimate[k].conj()
         mean = cp.real(cp.trace(quadratic) + estimate[k] @ balance @ estimate[k].conj())
         spread, floor = cp.Variable(), cp.Variable(nonneg=True)
@@ -36,7 +45,7 @@ def least_power(
             floor * np.eye(antennas) + (quadratic + quadratic.H) / 2 >> 0,
         ]
     problem = cp.Problem(cp.Minimize(cp.real(cp.trace(sum(outers)))), constraints)
-    failed = np.full(estimate.shape, np.nan, complex)
+    failed = np.full((len(outers), antennas), np.nan, complex)
     try:
         problem.solve(solver="CLARABEL")
     except cp.SolverError:

@@ -62,6 +62,11 @@ def stored_draws(name: str) -> Stored:
         return Stored(start, data, archive["objective"])
 
 
+def best_of_starts(found: Any, starts: int = 4) -> np.ndarray:
+    """Each draw's least objective, when its starts were listed one after another."""
+    return np.asarray(found.value).reshape(-1, starts).min(1)
+
+
 def simulated_outages(name: str, found: Any, data: dict, samples: int = 20_000) -> np.ndarray:
     """[feasible draws, outage constraints]: how often each fails at the x that was `found`."""
     rng = np.random.default_rng(1)

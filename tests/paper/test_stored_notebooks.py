@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 FOLDER = Path(__file__).parents[2] / "notebooks"
-NAMES = ["1_outage_curve", "2_beam_design", "3_sweep", "4_gradients", "5_downlink"]
+NAMES = sorted(path.stem for path in FOLDER.glob("*.ipynb"))
 
 
 @pytest.fixture(params=NAMES)
