@@ -1,1 +1,1 @@
-"""Beam design: sphere geometry, descent, the algorithms and the baselines."""
+"""Beam design: the objectives, the searches that optimise them, and the classical baselines."""

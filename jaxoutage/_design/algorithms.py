@@ -24,7 +24,8 @@ class Algorithm(NamedTuple):
     search: Search
     options: tuple[str, ...]
     rounds: int = 1
-    # A sweep's or a command's `rounds` does not reach a baseline, whose iterations are far shorter.
+    # Sweeps and commands do not pass `rounds` to a baseline, because one of its iterations does far
+    # less work than a round of a search.
     is_baseline: bool = True
     require_layout: Callable[[Layout], None] = _any_layout
     # For `dispatch`: how many evaluations of the outage a draw costs, and the time to compile.

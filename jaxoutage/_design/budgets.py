@@ -25,9 +25,10 @@ def spent(layout: Layout, powers: Array) -> Array:
 def to_spheres(
     layout: Layout, beams: LaneBeams, budget: Array | None, least_slack: float = 0
 ) -> LaneBeams:
-    """Feasible beams as a point whose `tx` is [L, 1, n Nt + 1, B], or as they are with no budget.
+    """Map beams within the budget to a point on the spheres, whose `tx` is [L, 1, n Nt + 1, B].
 
-    The gradient in a slack of 0 is 0, so a start needs `least_slack` to be able to spend less.
+    With no budget the beams are returned unchanged. The slack entry is raised to `least_slack`,
+    because its gradient is 0 at 0: a search that began at full power could never spend less.
     """
     if budget is None:
         return beams
@@ -67,7 +68,11 @@ def within_budget(
 
 
 def split_equally(channel: LaneChannel, budget: Array) -> tuple[LaneChannel, Array]:
-    """The channel as unit beams see it if each budget is shared equally, and their amplitudes."""
+    """Share each budget equally among its streams, and absorb that power into the channel.
+
+    Returns the scaled channel, for beams of unit norm, and the amplitudes [K, 1, 1, B] by which to
+    multiply those beams afterwards.
+    """
     each = budget / np.maximum(channel.layout.streams_sent, 1)[:, None].astype(budget.dtype)
     amplitude = jnp.sqrt(each)
     scaled = channel._replace(

@@ -62,8 +62,9 @@ def mean_disturbance(
 ) -> tuple[Array, Array]:
     """The mean power with which stream (l, j) disturbs stream (k, m), and each one's wanted gain.
 
-    The shapes are [k, m, l, j, B] and [k, m, B]. A stream's own passage through the error disturbs
-    it under the estimated signal, or if `own_error` says so.
+    The shapes are [k, m, l, j, B] and [k, m, B]. The part of a stream's own signal that arrives
+    through the channel error counts as interference if `signal` is "estimated" or `own_error` is
+    set.
     """
     layout, nominal, rx = channel.layout, abs2(gains(channel, beams)), beams.rx[:, None]
     sent = layout.by_transmitter(beams.tx)[None]
@@ -115,7 +116,7 @@ def receive_filters(channel: LaneChannel, tx: Array) -> Array:
 
 def mmse(covariances: Array, wanted: Array) -> Array:
     """R⁻¹ h, for covariances [R, N, N, B] and signatures [R, n, N, B]."""
-    # Adding a rounding error to the diagonal keeps a noiseless covariance invertible.
+    # Diagonal loading at the level of rounding keeps a noiseless covariance invertible.
     covariances = lax.optimization_barrier(covariances)
     power = trace(covariances)
     loading = jnp.where(power > 0, 4 * jnp.finfo(power.dtype).eps * power, 1)

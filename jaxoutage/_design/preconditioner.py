@@ -25,7 +25,7 @@ from jaxoutage._optimize.spheres import project
 
 
 class Preconditioner(NamedTuple):
-    """It applies to gradients at points of `budgets.to_spheres`."""
+    """The factors of the inverse Hessian, for gradients at points from `budgets.to_spheres`."""
 
     tx_root: Array  # [L, Nt, Nt, B]: F with F Fᴴ = A⁻¹
     tx_scale: Array  # [K, d, B]
@@ -45,12 +45,13 @@ class Preconditioner(NamedTuple):
         budget: Array | None,
         sharpness: Array | float = 0,
     ) -> "Preconditioner":
-        """At beams that have their true powers, where the ω [K, d, B] are `sensitivities`.
+        """Build the preconditioner at `beams`, which must include their transmit powers.
 
-        `sharpness` is that of a smooth minimum over the users, which resists a change of power.
+        `sensitivities` are the ω, [K, d, B]. `sharpness` is that of the loss's smoothed corners, or
+        0 if it has none. A sharper corner adds curvature in each beam's length.
         """
         layout, powers = channel.layout, total(abs2(beams.tx), 2)
-        # A stream that does not matter just now still gets a step of finite length.
+        # The floor keeps the step finite for a stream to which the loss is insensitive here.
         weights = abs(sensitivities)
         weights = in_range(weights + 1e-4 * weights.mean((0, 1))) * layout.live
         interference = total(filters.mean_disturbance(channel, beams)[0], 3)  # [K, d, L, B]
@@ -58,8 +59,9 @@ class Preconditioner(NamedTuple):
         disturbance = in_range(total(interference, 2) + noise)
         prices = weights / disturbance
 
-        # Scaling a transmitter up helps its own streams and harms all. At an optimum the price of
-        # power balances the two. Away from one, the noise's share gives its order of magnitude.
+        # Estimate μ. More power at a transmitter helps its own streams and interferes with all, and
+        # at an optimum μ times its power is the difference. Elsewhere that may be negative, so
+        # Σ λ · noise over its streams, which has the right order of magnitude, is a floor.
         harm = total(total(prices[:, :, None] * interference))
         cost = jnp.maximum(
             budgets.spent(layout, weights) - harm, budgets.spent(layout, prices * noise)

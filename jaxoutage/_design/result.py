@@ -31,9 +31,10 @@ class Design(Batched):
         outage: [..., K, d], each stream's outage probability at its rate, computed from the beams.
         sum_rate: [...], the plain sum of `rates`, whatever the objective.
         converged: [...]. For the joint search and least power, whether the first-order conditions
-            of an optimum hold: a Newton step and the slack in them are each worth at most 1e-4 of
-            the objective (1e-3 in float32, or `tolerance` if that is larger). For Table I and the
-            baselines, whether the iteration has reached its own fixed point.
+            of an optimum hold: the gain predicted for a Newton step, and the error in complementary
+            slackness, are each at most 1e-4 of the objective (1e-3 in float32, or `tolerance` if
+            that is larger). For Table I and the baselines, whether the iteration has reached its
+            own fixed point.
         history: [..., rounds + 1], the objective at the start and after each round. A draw that
             has stopped repeats its last value. A baseline has its final sum rate alone.
         power: [..., L], what each transmitter sends: the squared norm of its beams. It is infinite

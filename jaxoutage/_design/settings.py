@@ -12,7 +12,7 @@ from jaxoutage.quadform._core import Method
 
 
 class Settings(NamedTuple):
-    """They are static under `jit`."""
+    """A search's options. They are static under `jit`, so each combination compiles once."""
 
     objective: Objective
     rounds: int
@@ -21,5 +21,5 @@ class Settings(NamedTuple):
     optimizer: Optimizer | None = None
 
 
-# From a problem, starting beams or None, a random key and the settings.
+# search(problem, starting beams or None, random key, settings) -> Solution
 Search: TypeAlias = Callable[[Problem, Any, Array, Settings], Solution]

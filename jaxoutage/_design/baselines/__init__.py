@@ -1,1 +1,1 @@
-"""The classical designs, on lanes. `baseline_beams` holds their public functions."""
+"""The classical designs, on batch-last arrays. `baseline_beams` holds their public functions."""

@@ -25,7 +25,7 @@ _ROUND = 25
 
 
 def search(problem: Problem, init: LaneBeams | None, key: Array, settings: Settings) -> Solution:
-    """Aligned beams, turned within their span so that each user's own streams do not mix."""
+    """Aligned beams, rotated within their span so that each user's own streams do not mix."""
     found = subspaces(problem, init, key, settings)
     beams, channel = found.beams, precoders.with_stand_ins(problem.channel)
     wanted = filters.wanted_at_users(channel, beams.tx)
@@ -39,7 +39,10 @@ def search(problem: Problem, init: LaneBeams | None, key: Array, settings: Setti
 
 
 def subspaces(problem: Problem, init: LaneBeams | None, key: Array, settings: Settings) -> Solution:
-    """Each end in turn takes the subspace with the least interference. Converged means aligned."""
+    """Transmitters and receivers take turns to choose the subspace of least interference.
+
+    A draw counts as converged if at most 1e-6 of the received power is leakage from other users.
+    """
     channel = filters.without_errors(precoders.with_stand_ins(problem.channel))
     layout, lanes, iterations = channel.layout, channel.noise.shape[-1], settings.rounds
     if init is None:
@@ -61,7 +64,8 @@ def subspaces(problem: Problem, init: LaneBeams | None, key: Array, settings: Se
             return LaneBeams(layout.by_user(sent), rx)
 
         beams = lax.fori_loop(0, steps, both_ends, state[0])
-        # The leaked power falls at every step. Its share of the received power need not.
+        # Progress is measured by the leaked power, which falls at every step. Its share of the
+        # received power may rise, and would stop the iteration too early.
         return beams, abs2(gains(cross, beams)).sum((0, 1, 2, 3))
 
     def advance(carry: tuple) -> tuple:

@@ -27,7 +27,10 @@ _GROWTH = 30.0
 
 
 def search(problem: Problem, init: None, key: Array, settings: Settings) -> Solution:
-    """For the rates if there are any, and else for equal SINRs at the power of unit beams."""
+    """Duality beams for the problem's rates.
+
+    Without rates, they give all streams the same SINR at a total power of 1 for each stream.
+    """
     channel = precoders.with_stand_ins(problem.channel)
     target = None if problem.rate is None else target_sinr(problem.rate)
     return iterate(channel, precoders.matched(channel), target, settings.rounds, 1e-6)
@@ -36,7 +39,7 @@ def search(problem: Problem, init: None, key: Array, settings: Settings) -> Solu
 def iterate(
     channel: LaneChannel, start: LaneBeams, target: Array | None, iterations: int, tolerance: float
 ) -> Solution:
-    """Update the filters and the powers in turn, until no power changes by this share.
+    """Alternate filter and power updates, until the powers' relative change is below `tolerance`.
 
     The receive beams stay those of `start`. `target` holds the SINRs, [K, d, B].
     """
@@ -81,7 +84,10 @@ def iterate(
 
 
 def _uplink_gains(channel: LaneChannel, beams: LaneBeams) -> tuple[Array, Array]:
-    """How much each sender disturbs each filter, [K, d, K, d, B], and each one's wanted gain."""
+    """The virtual uplink's interference gains [K, d, K, d, B] and signal gains [K, d, B].
+
+    The interference gains have the sending stream first, and the receiving filter second.
+    """
     disturbance, signal = filters.mean_disturbance(channel, beams, own_error=True)
     by_filter = channel.layout.by_user(jnp.moveaxis(disturbance, (0, 1), (2, 3)))
     return stored(jnp.moveaxis(by_filter, (0, 1), (2, 3))), signal

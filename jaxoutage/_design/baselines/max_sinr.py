@@ -30,8 +30,8 @@ def iterate(
 ) -> Solution:
     """Transmitters and receivers take turns to choose the filters of highest mean SINR.
 
-    The transmitters do so over the reciprocal links. The last step is the receivers', who hear the
-    streams at `amplitudes`.
+    The transmitters do so over the reciprocal links. Each iteration ends with the receive filters,
+    which are computed for transmit beams scaled by `amplitudes`.
     """
     channel, layout = _with_equal_noise(channel), channel.layout
     back = filters.reciprocal(channel, channel.noise[0])
@@ -61,7 +61,10 @@ def _from_start(channel: LaneChannel, init: LaneBeams | None, iterations: int) -
 
 
 def _with_equal_noise(channel: LaneChannel) -> LaneChannel:
-    """Turn down the noisier receivers, which changes no SINR, so that both ends have one noise."""
+    """Scale what each receiver hears so that all have the least noise power. No SINR changes.
+
+    The reciprocal links can then use that same noise power at the transmitters.
+    """
     least = -largest(-channel.noise)
     gain = jnp.where(least > 0, least / jnp.where(least > 0, channel.noise, 1), 1)
     return filters.amplified(channel, gain)

@@ -35,14 +35,14 @@ def loaded_with_noise(problem: Problem, init: None, key: Array, settings: Settin
 
 
 def regularized(problem: Problem, init: None, key: Array, settings: Settings) -> Solution:
-    """Zero forcing regularised by the noise and by the cell's mean power through the error."""
+    """Zero forcing regularised by the noise plus the mean in-cell power due to channel errors."""
     channel, layout = problem.channel, problem.channel.layout
     error = mean_error_gain(channel) * np.array(layout.streams_sent)[:, None]
     return _final(_inverted(channel, channel.noise + layout.serving_links(error)))
 
 
 def require_room_for_nulls(layout: Layout) -> None:
-    """Raise unless every transmitter can null at least its own users' streams at each other."""
+    """Raise if a transmitter has fewer antennas than streams that zero forcing must separate."""
     for transmitter, antennas in enumerate(layout.tx_antennas):
         streams = int(_protected(layout)[:, transmitter] @ layout.streams)
         if layout.cells[transmitter] and streams > antennas:
@@ -60,7 +60,10 @@ def svd(channel: LaneChannel) -> LaneBeams:
 
 
 def singular_vectors(links: Array, tx_entries: np.ndarray, rx_entries: np.ndarray) -> LaneBeams:
-    """The leading singular vectors of [K, Nr, Nt, B], as unit beams that have these entries."""
+    """The leading singular vectors of `links` [K, Nr, Nt, B], as unit beams.
+
+    `tx_entries` and `rx_entries` mask the antennas and streams that exist, as `Layout.entries` do.
+    """
     # Adding a tiny matrix of full rank keeps a singular link's vectors off the padded antennas.
     present = rx_entries[:, 0, :, None] & tx_entries[:, :1]
     size = lax.stop_gradient(jnp.sqrt(abs2(links).sum((1, 2), keepdims=True)))
@@ -77,10 +80,11 @@ def singular_vectors(links: Array, tx_entries: np.ndarray, rx_entries: np.ndarra
 
 
 def with_stand_ins(channel: LaneChannel) -> LaneChannel:
-    """Under the true signal, links with no estimate get σ Σ_i √(λr_i λt_i) u_i v_iᴴ in its place.
+    """With the true signal, replace each all-zero estimate by σ Σ_i √(λr_i λt_i) u_i v_iᴴ.
 
-    Those are the eigenvalues and eigenvectors of the two correlations, largest first, so a method
-    that reads only estimates follows the directions in which the link is strong on average.
+    (λr_i, u_i) and (λt_i, v_i) are the eigenpairs of the receive and transmit correlations, largest
+    first, and σ² is the error variance. A method that reads only estimates then follows the
+    directions in which the link is strong on average.
     """
     layout = channel.layout
     if layout.signal != "true":

@@ -9,7 +9,8 @@ from jaxoutage._model.lanes import LaneBeams
 from jaxoutage._model.layout import Layout
 from jaxoutage._optimize.spheres import normalize
 
-# An entry's side, user, stream, antenna and start make one 32-bit label, in fields of these sizes.
+# Each beam entry's random key comes from a 32-bit label. The label packs the entry's side (transmit
+# or receive), user, stream, antenna and start, which can take this many values each.
 _FIELDS = (2, 64, 32, 256, 4096)
 
 
@@ -20,7 +21,7 @@ def random_beams(layout: Layout, key: Array, count: int) -> LaneBeams:
     """
     tx, rx = layout.entries
     shape = (2, *tx.shape[:2], max(tx.shape[2], rx.shape[2]), count)
-    # What does not fit in a label's fields makes a second label.
+    # An index too large for its field overflows into a second label.
     parts = np.divmod(np.indices(shape).reshape(len(shape), -1).T, _FIELDS)
     seconds, labels = (np.ravel_multi_index(x.T, _FIELDS).astype(np.uint32) for x in parts)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, labels)

@@ -1,8 +1,8 @@
 """The least powers at which beams of fixed direction meet their targets, by Newton's method.
 
-At powers p, stream k's SINR falls short of its target by a factor x_k(p). So it needs the power
-p_k x_k(p), which scales with all the powers and the noise together. The tangent plane of such a
-function is that of classical power control,
+At powers p, let x_k(p) be stream k's target SINR divided by the SINR it has. The stream then needs
+the power p_k x_k(p). That function is homogeneous of degree 1 in the powers and the noise together,
+so linearising it gives the equation of classical power control,
 
     q = F q + b,    F ≥ 0, b ≥ 0,
 
@@ -25,7 +25,8 @@ from jaxoutage._numerics.smoothness import in_range
 from jaxoutage._outage.amplitudes import Amplitudes
 from jaxoutage._outage.moments import Moments
 
-# Targets count as out of reach beyond this many times the power that the noise alone asks for.
+# Targets count as infeasible if they need over this many times the power needed against noise
+# alone.
 _REACH = {"float32": 1e6, "float64": 1e10}
 _SQUARINGS = 14
 # The shortfall that stands for a stream with no signal at any power.
@@ -35,7 +36,7 @@ _HOPELESS = 100.0
 class Allocation(NamedTuple):
     """The result of `allocate`. It has first derivatives only."""
 
-    powers: Array  # [K, d, B]. If the targets are out of reach, all streams miss them equally
+    powers: Array  # [K, d, B]. If infeasible, all streams miss their targets by the same factor
     shortfall: Array  # [B]: the log of the factor by which they miss, or 0 if they are met
     converged: Array  # [B]
 
@@ -106,7 +107,8 @@ def allocate(
         is_running, step, (jnp.array(0), start)
     )[1]
 
-    # `drift` is zero, but has the derivatives of log x, which the last step has already found.
+    # Attach first derivatives without differentiating the loop: `drift` has the value 0 and the
+    # derivatives of log x, built from the slopes of the last Newton step.
     moves = jax.tree.map(_move, slopes, inputs, fixed)
     drift = _flat(jax.tree.reduce(jnp.add, moves))
     growth = inner(response, drift[None], 1).reshape(target.shape)
@@ -126,7 +128,7 @@ def _newton(
     tolerance: float,
 ) -> _Step:
     layout, sent = inputs[0].layout, inputs[1] > 0
-    # Only ratios matter, and these stay in range.
+    # Dividing the powers and the noise by the total power changes no SINR, and avoids overflow.
     level = in_range(total(_flat(powers)))
     amplitudes = layout.by_transmitter(jnp.sqrt(powers / level))
 
@@ -140,13 +142,15 @@ def _newton(
     need, pullback = jax.vjp(log_need, inputs, jnp.ones_like(inputs[0].mean.real))
     slopes, by_boost = pullback(jnp.ones_like(need))
 
-    # The shares of each stream's need that are due to each power and to the noise sum to 1.
+    # `shares[k, j]` is d log(p_k x_k) / d log p_j, and `noise_share` is the same for the noise. By
+    # homogeneity they sum to 1 for each stream k.
     counted, identity = _flat(sent), jnp.eye(sent[..., 0].size, dtype=bool)[..., None]
     shares = _flat(layout.by_user(jnp.moveaxis(_flat(by_boost), 0, 2))).swapaxes(0, 1) / 2
     shares = jnp.where(identity, 0, jnp.maximum(shares, 0))
     noise_share = in_range(_flat(slopes[0].noise * inputs[0].noise))
-    # What remains is the stream's own error. The true signal has none, so there the remainder is
-    # rounding, unless the slopes have underflowed.
+    # The remainder is the diagonal entry: self-interference through the channel error. The true
+    # signal has none, so there it is dropped as rounding, unless it exceeds ½, which means that
+    # the slopes have underflowed.
     rest = 1 - noise_share - total(shares, 1)
     shares += identity * jnp.where(rest > (layout.signal == "true") / 2, rest, 0)[:, None]
     need = jnp.minimum(_flat(need), np.log(jnp.finfo(need.dtype).max) / 4)
@@ -161,7 +165,8 @@ def _newton(
     response = inverse * ratio / jnp.where(ratio > 0, ratio, 1)[:, None]
 
     def out_of_reach() -> tuple[Array, Array, Array]:
-        # Spend all the power within reach, so that every stream misses by the same, least, factor.
+        # SINR balancing: at the largest total power allowed, all streams miss their targets by the
+        # same factor, which is the Perron root of this matrix.
         balance = stored(coupling + floor[:, None] * (weights / in_range(reach)))
         shift = jnp.exp(jnp.maximum(total(need) / jnp.maximum(counted.sum(0), 1), 0))
         root, right, slopes = _perron(balance, shift)

@@ -32,11 +32,13 @@ class Smoothing(NamedTuple):
 class Objective(ABC):
     """An exact value, a smooth loss that falls as the value rises, and a cheap approximate loss.
 
-    A loss is a logarithm, so that a change of 1e-5 in it is that share of the objective. `guess` is
-    the `per_stream` result for nearby beams, to start inner searches from, or 0 if there is none.
+    A loss is a logarithm, so a change of 1e-5 in it is a relative change of 1e-5 in the objective.
+    `guess` is the `per_stream` result for nearby beams, from which the inner searches for quantiles
+    or powers start. It is 0 if there is none.
     """
 
-    # Whether the beams' directions are the user's, and so have derivatives. A search's have none.
+    # True if the caller supplied the beams' directions, so that results are differentiable in them.
+    # Directions that a search found are held fixed.
     directions_given: bool = False
 
     @abstractmethod
@@ -51,13 +53,16 @@ class Objective(ABC):
     ) -> tuple[Array, Value]:
         """The loss [B] and the value, both from every stream's true distribution.
 
-        `margin` [K, d, B] is zero. The loss's derivative in it is the cost of lowering the log of
-        each SINR, which the preconditioner needs.
+        `margin` [K, d, B] is a loss of log SINR for each stream. It is always 0, and is there to be
+        differentiated: the preconditioner needs the loss's sensitivity to each log SINR.
         """
 
     @abstractmethod
     def rough_loss(self, problem: Problem, beams: LaneBeams, guess: Any) -> tuple[Array, Any]:
-        """The loss from means and variances alone, and the next guess. ε is a `Confidence`."""
+        """The loss from means and variances alone, and the `guess` for the next call.
+
+        Here `problem.eps`, if there is one, is a `Confidence` instead of an array.
+        """
 
     @abstractmethod
     def corners(self, problem: Problem) -> int:
@@ -77,7 +82,7 @@ class Objective(ABC):
         return self.evaluate(problem, beams, method, guess, Smoothing(), jnp.zeros_like(guess))[1]
 
     def gain(self, old: Array, new: Array) -> Array:
-        """The share by which the objective improved between two scores."""
+        """The relative improvement of the objective from the score `old` to the score `new`."""
         return jnp.where(new == old, 0, (new - old) / abs(new))
 
     def is_hopeless(self, old_loss: Array, new_loss: Array) -> Array | bool:
@@ -89,7 +94,7 @@ class Objective(ABC):
         return None
 
     def with_powers(self, beams: LaneBeams, per_stream: Array) -> LaneBeams:
-        """The beams that the search moves, scaled to what is really sent."""
+        """The search's beams scaled to their transmit powers, if it moves only their directions."""
         return beams
 
     def start_channel(self, problem: Problem) -> LaneChannel:
@@ -101,7 +106,7 @@ class Objective(ABC):
         return 1.0
 
     def tidied(self, problem: Problem, beams: LaneBeams) -> LaneBeams | None:
-        """The beams to score and report in place of the search's own, if there are such."""
+        """Cleaned-up beams to score and report, such as with faint streams off, or else None."""
         return None
 
 
@@ -114,7 +119,10 @@ def raised(rates: Array, margin: Array) -> Array:
 def with_derivatives(
     objective: Objective, method: Method, problem: Problem, beams: LaneBeams, found: Array
 ) -> Array:
-    """The `per_stream` that a search has found, with derivatives that cost nothing until taken."""
+    """Return `found`, a search's `per_stream` result, and make it differentiable in the problem.
+
+    The objective is evaluated again only if a derivative is taken.
+    """
     return found
 
 
@@ -130,5 +138,5 @@ def _with_derivatives_jvp(
         return objective.value(problem, beams, method, lax.stop_gradient(found)).per_stream
 
     value, change = jax.jvp(exact, primals[:2], tangents[:2])
-    # This is the same value, but it has second derivatives too.
+    # The added term is 0. It lets an outer derivative see how `found` depends on the problem.
     return found + jnp.where(jnp.isfinite(value), value - lax.stop_gradient(value), 0), change

@@ -38,6 +38,6 @@ class WorstOutage(WorstPart):
         assert found.value is not None and found.history is not None
         exponents = with_derivatives(self, method, problem, found.beams, found.value.per_stream)
         outage, history = jnp.exp(-exponents), jnp.exp(-found.history)
-        # An outage of 1 has no slope, so a standstill there says nothing about an optimum.
+        # At an outage of 1 the gradient vanishes, so a search that stops there has not converged.
         found = found._replace(converged=found.converged & (history[-1] < 1))
         return design_of(problem.channel.layout, found, problem.rate, outage, history)

@@ -25,14 +25,14 @@ from jaxoutage._outage.forms import sinr_terms
 from jaxoutage._outage.moments import Moments, rough_sinr
 from jaxoutage.quadform._core import Method
 
-# Each SINR is aimed at least this share too high, so that rounding cannot lift an outage above ε.
+# Target SINRs are raised by at least this fraction, so that rounding cannot lift an outage above ε.
 _SINR_MARGIN = {"float32": 2e-4, "float64": 1e-9}
 # The search aims this share below a cap, since it may approach the cap from above.
 _CAP_MARGIN = {"float32": 5e-4, "float64": 1e-4}
-# A score is −log power. These offsets rank beams that pass a cap below all that do not, and beams
-# that no power can make meet the targets below those.
+# A score is −log power. These offsets rank beams in three classes: feasible ones first, then those
+# that exceed a cap, and last those that miss their targets at any power.
 _OVER_CAP, _OUT_OF_REACH = 1e3, 1e6
-# The highest multiplier of a cap, in log power for each unit of log excess.
+# The limit on a cap's Lagrange multiplier, or price: log total power per unit of log(power / cap).
 _MOST_CAP_PRICE = 1e3
 # Users that are hard to tell apart need deep nulls, and far more power than the noise suggests.
 # So the first start is zero forcing, and some others lie on the way to it.
@@ -89,7 +89,8 @@ class LeastPower(Objective):
         self, problem: Problem, per_stream: Array, smoothing: Smoothing
     ) -> tuple[Array, Array]:
         excess, prices = _cap_prices(problem, per_stream, smoothing)
-        # Over a cap the search must go on, until the highest price shows that nothing helps.
+        # While a cap is exceeded, an infinite gap keeps the search going. Once a multiplier has
+        # reached its limit, the caps are taken to be infeasible, and the search may stop.
         is_over = largest(excess) > 0.75 * _CAP_MARGIN[excess.dtype.name]
         if_over = jnp.where(largest(prices) < _MOST_CAP_PRICE, jnp.inf, 0)
         return prices, jnp.where(is_over, if_over, total(prices * abs(excess)))
@@ -155,7 +156,10 @@ class LeastPower(Objective):
         return beams._replace(tx=beams.tx * amplitudes[:, :, None])
 
     def start_channel(self, problem: Problem) -> LaneChannel:
-        """Each user at about the SNR that it needs, as in the uplink that is dual to a downlink."""
+        """The channel scaled so that unit beams give each user about its target SNR.
+
+        This imitates the powers of the dual uplink, so that max-SINR starts suit the targets.
+        """
         channel = problem.channel
         gain = 2 * largest(self.sinr_targets(problem), 1) / _mean_gain(channel)
         return filters.amplified(channel, gain)._replace(noise=jnp.ones_like(channel.noise))
@@ -171,9 +175,8 @@ class LeastPower(Objective):
 
     def _loss(self, problem: Problem, found: Allocation, smoothing: Smoothing) -> Array:
         loss = _log_total(problem, found.powers)
-        if self.corners(
-            problem
-        ):  # the augmented Lagrangian, whose slope in the excess is the price
+        # The augmented Lagrangian of the caps. Its derivative in each excess is that cap's price.
+        if self.corners(problem):
             excess, prices = _cap_prices(problem, found.powers, smoothing)
             change = prices - smoothing.multipliers
             loss += total(prices * excess - change**2 / (2 * _stiffness(smoothing)))
@@ -196,7 +199,7 @@ def _rounding(channel: LaneChannel, unit: Amplitudes, target: Array) -> Array:
 
 
 def _cap_prices(problem: Problem, powers: Array, smoothing: Smoothing) -> tuple[Array, Array]:
-    """Each transmitter's log excess over its aim, and the multiplier which that calls for."""
+    """Each transmitter's log(power / cap) plus the margin, and its updated Lagrange multiplier."""
     excess = _log_excess(problem, powers) + _CAP_MARGIN[powers.dtype.name]
     prices = jnp.clip(smoothing.multipliers + _stiffness(smoothing) * excess, 0, _MOST_CAP_PRICE)
     return excess, lax.stop_gradient(prices)

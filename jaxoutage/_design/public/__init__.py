@@ -1,1 +1,1 @@
-"""The public design functions, and their one way down to a search."""
+"""The public design functions, and `solve`, through which they all run a search."""

@@ -84,7 +84,8 @@ def zero_forcing(
     algorithm = ALGORITHMS["regularized_zero_forcing"]._replace(search=precoders.loaded_with_noise)
     if not checks.is_traced(loading) and not np.all(np.asarray(loading)):
         precoders.require_room_for_nulls(solve.checked_layout(channel, streams, None))
-    # Zero forcing has no other use for the noise, and there it is scaled with the channel.
+    # The regularisation is passed as the channel's noise, which zero forcing does not otherwise
+    # use. It is then rescaled together with the channel.
     loaded = dataclasses.replace(channel, noise_var=loading)
     return _beams(algorithm, loaded, streams, power, progress)
 

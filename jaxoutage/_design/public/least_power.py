@@ -60,8 +60,8 @@ def minimize_power(
         key: for the random starts, which all draws share. None is a fixed key.
         method: "auto", "series" or "contour", as in `quadform.sf`.
         terms: how many terms of the series are summed at each pole.
-        starts: how many starts race. By default that is 6, or none in a large cell with good
-            estimates, which has only one optimum in effect.
+        starts: how many starting points are tried. By default that is 6, but a large cell with good
+            estimates has in effect one optimum, and uses no random starts.
         rounds: the most rounds, 30 by default.
         progress: show a bar if the call takes more than two seconds.
 
@@ -72,8 +72,9 @@ def minimize_power(
         into the caps, and `outage` is what they really give.
 
         The first derivative of `total_power`, in the channel, `rate` and `eps`, is that of the
-        optimum. It is NaN where a draw has not converged or stands at one of several caps, as are
-        higher derivatives and those of several transmitters' own `power`.
+        optimum. It is NaN for a draw that has not converged, or in which one of several
+        transmitters is at its cap. Higher derivatives are NaN, and so are those of `power` if there
+        are several transmitters.
     """
     layout = solve.checked_layout(channel, streams, init)
     settings = solve.checked_settings(

@@ -62,8 +62,9 @@ def design_beams(
             that each sends. A baseline that has no power control splits its budget equally.
         objective: "sum" for the sum rate, or "max_min" for the least of the users' rates.
         weights: factors on the rates in the objective, shaped like `eps`.
-        starts: how many starts race. More take longer and find more rate. By default that is 12, or
-            none in a large cell with good estimates, which has only one optimum in effect.
+        starts: how many starting points are tried. More take longer and find more rate. By default
+            that is 12, but a large cell with good estimates has in effect one optimum, and uses no
+            random starts.
         optimizer: an optax optimizer in place of the default, L-BFGS.
         rounds: the most rounds: 30 for "joint", 100 for "alternating", and for a baseline its
             own number of iterations.

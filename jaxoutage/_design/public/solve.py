@@ -84,7 +84,7 @@ def run(
     tolerance: float | None = None,
     progress: bool = True,
 ) -> Any:
-    """A `Design`, or only the `Beams` of a baseline that has no "eps" to be judged by."""
+    """Run an algorithm and return its `Design`. A baseline with no "eps" returns only `Beams`."""
     algorithm.require_layout(layout)
     judged = "eps" in arguments or not algorithm.is_baseline
     effort = settings.rounds / algorithm.rounds if algorithm.is_baseline else 1

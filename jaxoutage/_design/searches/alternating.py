@@ -70,9 +70,11 @@ def search(problem: Problem, init: LaneBeams | None, key: Array, settings: Setti
 def _lower_outages(
     problem: Problem, state: _Round, settings: Settings, wanted: Array
 ) -> tuple[LaneBeams, Array]:
-    """Steps 2 and 3: each transmit beam on the worst outage, then each receive beam on its own.
+    """Steps 2 and 3 of Table I, which change one beam at a time at fixed rates.
 
-    Outage counts relative to each stream's ε. Also returns where the search met NaN.
+    Each transmit beam minimises the worst outage of all streams, and then each receive beam
+    minimises the outage of its own stream. Outage counts relative to each stream's ε. Returns the
+    beams, and the lanes in which the search met NaN.
     """
     layout, optimizer = problem.channel.layout, for_lanes(settings.optimizer)
     method = settings.method._replace(searching=True)

@@ -32,14 +32,15 @@ ROUNDS = 30
 _MEMORY = 4
 _CORNER_MEMORY = 8
 _ROUGH_ROUNDS = 40
-# One start in this many runs in each round. The best often begin on a plateau, so all get two.
+# In round r of the race, only the best 1 / _THINNING[r] of the starts go on. The eventual winner
+# often begins on a plateau, so every start gets two rounds.
 _THINNING = (1, 1, 3, 6, 6, 12)
 # The least noise and error in each round of the race, as a share of the serving link's power.
 _LEAST_DISTURBANCE = (4e-2, 2e-2, 5e-3, 1e-3, 1e-4, 1e-5, 1e-6, 0.0)
 _ROUGH_TOLERANCE = 2e-5
-# In each round of the climb, for objectives that have corners.
+# The `Smoothing.sharpness` in each round of the climb, for objectives that are not smooth.
 _SHARPNESS = (30.0, 30.0, 30.0, 100.0, 100.0, 100.0, 300.0)
-# Beams are optimal if the optimality conditions leave at most this share of the objective.
+# Beams count as optimal if the relative gain still predicted for them is at most this.
 _OPTIMALITY = {"float32": 1e-3, "float64": 1e-4}
 _WIDTH = 4500
 
@@ -91,7 +92,10 @@ def _begin(
 
 
 def _memory(problem: Problem, settings: Settings) -> int:
-    """A corner adds steep directions that the preconditioner does not know, and L-BFGS must."""
+    """How many past steps L-BFGS keeps.
+
+    A smoothed corner adds curvature that the preconditioner leaves out, so it needs more of them.
+    """
     return _CORNER_MEMORY if settings.objective.corners(problem) else _MEMORY
 
 
@@ -102,7 +106,10 @@ def _optimizer(problem: Problem, settings: Settings) -> Any:
 def _race(
     problem: Problem, entrants: list[LaneBeams], races: Array | None, settings: Settings
 ) -> Descent:
-    """Each draw's best descent of the rough loss. Those that are not in `races` take no step."""
+    """Descend the approximate loss from every start, and return each draw's best descent.
+
+    Draws for which the mask `races` is false take no step. None means that all draws race.
+    """
     layout, objective = problem.channel.layout, settings.objective
     optimizer, memory = _optimizer(problem, settings), _memory(problem, settings)
     first = _begin(problem, entrants, settings, least_slack=0.3)
@@ -113,8 +120,9 @@ def _race(
     steps = memory * -(-_MEMORY * min(max(unknowns // 6, 2), 7) // memory)
 
     def advance(number: Array, old: Entrants, problem: Problem) -> Entrants:
-        # A loss that has an inner search for powers is only as exact as its guess, so each round
-        # evaluates it again. Any other loss changes only while the noise does.
+        # `restart` makes the descent evaluate its point again. A loss with an inner search for
+        # powers needs that in every round, since its value depends on the guess. Other losses need
+        # it only if `_eased_noise` has changed since the last round.
         state = old.state.restart()
         if state.aux is None:
             before, noise = (_eased_noise(problem, n) for n in (number - 1, number))
@@ -147,9 +155,9 @@ def _race(
 
 
 def _eased_noise(problem: Problem, number: Array) -> Array:
-    """The noise [K, B] in a round of the race, raised where the problem would be too stiff.
+    """The noise [K, B] in a round of the race, raised early on to keep the loss well conditioned.
 
-    At a very high SINR the first steps only deepen the nulls, and say nothing of a start's worth.
+    At a very high SINR the first steps only deepen the nulls, and do not show which start is best.
     """
     channel, budget = problem.channel, problem.budget
     wanted, errors = filters.serving_gain(channel), channel.error
@@ -173,7 +181,7 @@ def _climb(
         finalists._replace(aux=aux), multipliers, zeros[0, 0] > 0, beams, zeros * jnp.nan
     )
     field = Entrants.unscored(lanes, state)
-    if races is not None:  # where there was no race, its winner is only a copy of a rival
+    if races is not None:  # without a race, the winner duplicates another finalist, so skip it
         field = field._replace(stopped=jnp.pad(~races, (0, lanes - len(races))))
     best, scores = race(
         partial(_round, settings=settings),
@@ -183,7 +191,7 @@ def _climb(
         rounds=settings.rounds + 1,
         width=min(layout.lanes_within(_WIDTH), lanes // count),
     )
-    # The history opens with the best of the rivals, so that its first step shows the race's gain.
+    # The history's first entry leaves out the race's winner, so the next shows what racing gained.
     history = jnp.concatenate([scores[:1, 1:].max(1), scores[1:].max(1)])
     converged = best.stopped & best.state.is_optimal & ~best.state.descent.met_nan
     return Solution(best.state.beams, converged, Value(best.score, best.state.per_stream), history)
@@ -242,7 +250,8 @@ def _round(number: Array, old: Entrants, problem: Problem, settings: Settings) -
     allowed = jnp.maximum(tolerance, _OPTIMALITY[score.dtype.name])
     predicted = preconditioner.predicted_gain(descent.point, descent.gradient)
     multipliers, is_optimal = old.state.multipliers, predicted <= allowed
-    # The conditions speak of the last point, so the beams that are kept must be about as good.
+    # Optimality was tested at the last point, but the best beams so far are returned. The test
+    # carries over to them only if the two score about the same.
     is_optimal &= objective.gain(reached, score) <= allowed
     has_ended = objective.gain(old.score, score) <= tolerance
     if has_corners:

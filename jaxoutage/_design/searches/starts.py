@@ -25,8 +25,8 @@ _FAINT = 0.1
 _PATTERNS = 6
 _DUALITY_ITERATIONS = 20
 _MANY_ANTENNAS = 32
-# A race pays once an error's power is this share of the gain that zero forcing leaves. With SINR
-# targets no user can be given up, so it pays only later.
+# Random starts are worth trying once a stream's error power exceeds this fraction of its gain after
+# zero forcing. With SINR targets no user can be dropped, so the threshold is higher.
 _MOST_ERROR, _MOST_ERROR_WITH_TARGETS = 0.18, 0.5
 # An error counts as at least this share of the gain, so that nearly parallel users always race.
 _LEAST_ERROR = 0.005
@@ -67,9 +67,10 @@ def needs_race(channel: LaneChannel, has_targets: bool) -> Array | None:
 def make(
     problem: Problem, objective: Objective, key: Array, count: int, races: Array | None
 ) -> list[LaneBeams]:
-    """Max-SINR beams, robust max-SINR beams and `count` random starts, all at the full budget.
+    """Max-SINR beams, robust max-SINR beams and `count` random starts.
 
-    If there are SINR targets, the duality beams take the place of the robust ones. The random
+    All are scaled to the full budget, and then `_amplitudes` turns some random starts' streams
+    down. If there are SINR targets, the duality beams take the place of the robust ones. The random
     starts are placeholders if no draw is in `races`.
     """
     budget, layout = problem.budget, problem.channel.layout
