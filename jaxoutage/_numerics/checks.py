@@ -60,7 +60,7 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
 
 
 def as_flag(name: str, value: Any) -> bool:
-    """A switch that picks the program, and so cannot be traced."""
+    """A bool that decides which code is compiled, and so cannot be traced."""
     if not isinstance(value, bool | np.bool_):
         cure = " Under jit, make it a static argument." if is_traced(value) else ""
         raise ValueError(f"{name} must be True or False, not {value!r}.{cure}")

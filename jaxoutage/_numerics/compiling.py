@@ -10,8 +10,9 @@ import jaxlib
 
 # Passes are skipped only where that is tested: a newer XLA may abort the process without them.
 _IS_TUNED = jaxlib.__version__ == "0.10.1"
-# The first removes our barriers before kernels are fused, so that every reader recomputes a sum.
-# The second moves one reshape at a time, and simplifies the whole program again after each.
+# XLA passes to skip. The first removes optimisation barriers before fusion, so every kernel that
+# reads a sum recomputes it. The second is slow: it simplifies the whole program again after each
+# reshape that it moves.
 _HARMFUL_PASSES = ("cse_barrier_expander", "reshape-mover")
 # These take a fifth of a quick compile, and do not make a small block run any sooner.
 _LOOP_PASSES = (
@@ -37,8 +38,9 @@ SEVERAL_HOSTS = {"xla_gpu_shard_autotuning": False}
 def fully(lowered: Any, platform: str, one_core: bool = False, sooner: bool = False) -> Any:
     """Compile with optimisations, unless the user has set JAX's own switch against them.
 
-    `one_core` is for a program that every core runs a copy of. `sooner` is for one that has no
-    quick build to answer first: it runs a tenth slower, and compiles in two thirds of the time.
+    Set `one_core` if every core runs its own copy of the program, so that kernels stay on one
+    thread. Set `sooner` if the program has no quick build, so that the first answer waits for this
+    compile. It then compiles in two thirds of the time, and runs a tenth slower.
     """
     if is_only_quick():
         return quickly(lowered, platform)

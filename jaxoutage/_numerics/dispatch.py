@@ -32,9 +32,11 @@ __all__ = ["Cost", "PerDraw", "must_run_whole", "optimized", "run"]
 
 # A job this short is not worth a thread.
 _INLINE_SECONDS = 0.005
-# With blocks this short, a core would often wait for Python. So an extra thread has one ready.
+# For blocks shorter than this, a core would often sit idle while Python prepares the next one. One
+# extra thread then keeps a block ready.
 _BRIEF_BLOCK_SECONDS = 0.01
-# Only draws so large that few fit in a block have matrices for which BLAS would start threads.
+# BLAS is limited to one thread if a block holds fewer draws than this. Only such large draws have
+# matrices for which it would start threads of its own.
 _FEW_DRAWS = 300
 
 _config: Any = jax.config  # its attributes are made at run time
@@ -266,11 +268,11 @@ def _block_shapes(readers: Any, block: int) -> Any:
 
 
 def _signature(arguments: Any) -> Any:
-    """All that a trace can see of a pytree of arrays."""
+    """The structure, shapes and dtypes of a pytree of arrays: all that tracing depends on."""
     leaves, structure = jax.tree.flatten(arguments)
     return structure, tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in leaves)
 
 
 def _nearest(device: Any) -> tuple[bool, int]:
-    """Orders this host's devices first."""
+    """A sort key that puts this host's devices first."""
     return device.process_index != jax.process_index(), device.id

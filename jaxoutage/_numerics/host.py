@@ -50,7 +50,7 @@ def broadcast(array: Any, shape: tuple[int, ...]) -> Array:
 
 
 def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Aligned as XLA wants it, so that JAX takes it over without a copy."""
+    """Like `np.empty`, but aligned as XLA needs, so that JAX can use the memory without a copy."""
     size = math.prod(shape) * dtype.itemsize
     room = np.empty(size + _ALIGNMENT, np.uint8)
     start = -room.ctypes.data % _ALIGNMENT

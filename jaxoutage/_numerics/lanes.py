@@ -54,8 +54,9 @@ def stored(tree: Any) -> Any:
     """The same arrays, computed once and written to memory.
 
     Otherwise XLA recomputes an array inside every kernel that reads it. That costs time, and each
-    copy may round differently. So a sum that may cancel must be stored before it is normalised or
-    decides a branch: one kernel's rounding error could be divided by the length of another's.
+    copy may round differently. That matters for a sum whose terms may cancel, since its copies can
+    then differ completely. Store it before it decides a branch or is normalised, or else one copy
+    may be divided by the norm of another.
     """
 
     def rebuilt(like: Array, parts: list[Array]) -> Array:
@@ -80,7 +81,7 @@ def take(tree: Any, index: Array) -> Any:
     """The lanes of a pytree at `index`."""
 
     def each(x: Array) -> Array:
-        if x.shape[-1] == 1:  # this is no copy at all when one large draw fills a block
+        if x.shape[-1] == 1:  # one large draw fills the block, and broadcasting avoids a copy
             return jnp.broadcast_to(x, x.shape[:-1] + index.shape)
         return jnp.take(x, index, axis=-1, mode="clip")
 
@@ -188,7 +189,7 @@ def update_where(
 
     def group(number: Array, state: Any) -> Any:
         index = lax.dynamic_slice_in_dim(queue, number * width, width)
-        # A short group is filled with one of its own lanes, so that its loops run no longer.
+        # The last group is padded with copies of its first lane, which add no loop iterations.
         source = jnp.where(index < lanes, index, index[0])
         return put(state, index, step(take(state, source), take(fixed, source)))
 
@@ -197,7 +198,10 @@ def update_where(
 
 @functools.partial(jax.jit, inline=True)
 def _real_parts(x: Array) -> list[Array]:
-    """Each is divided by one: some versions of XLA drop a barrier, but none repeats a division."""
+    """The real arrays that make up `x`, each divided by 1 in a way that XLA cannot simplify.
+
+    Some versions of XLA drop an optimisation barrier, but none duplicates a division.
+    """
     if jnp.issubdtype(x.dtype, jnp.integer):
         return [x]
     parts = [x.real, x.imag] if jnp.iscomplexobj(x) else [x.astype(float) if x.dtype == bool else x]

@@ -64,17 +64,17 @@ def _eigh_jvp(primals: tuple, tangents: tuple) -> tuple:
 @svd.defjvp
 def _svd_jvp(primals: tuple, tangents: tuple) -> tuple:
     left, values, right = found = svd(*primals)
-    # The change of A applied to the singular vectors, each over its singular value.
+    # `of_right` is dA V, `of_left` is dAᴴ U, and `over` is 1 / s, or 0 where s is 0.
     over = (1 / jnp.where(values > 0, values, jnp.inf))[..., None, :].astype(left.dtype)
     of_right, of_left = _product(tangents[0], _adjoint(right)), _product(_adjoint(*tangents), left)
     change = _product(_adjoint(left), of_right)
     gaps, scale = _inverse_gaps(values**2).astype(left.dtype), values.astype(left.dtype)
-    # Each pair's free phase goes to the left vector.
+    # A pair of singular vectors is defined only up to a phase. The left one takes all its change.
     phase = _identity(change) * (change - _adjoint(change)) * over / 2
     left_turn = 2 * gaps * _hermitian_part(change * scale[..., None, :]) + phase
     right_turn = 2 * gaps * _hermitian_part(change * scale[..., None])
     dleft, dright = _product(left, left_turn), _product(_adjoint(right), right_turn)
-    # The longer side's vectors also leave their span.
+    # If A is not square, the longer singular vectors also change outside the space that they span.
     if left.shape[-2] > values.shape[-1]:
         dleft += (of_right - _product(left, change)) * over
     if right.shape[-1] > values.shape[-1]:

@@ -63,7 +63,7 @@ class RootSearch(NamedTuple):
         point = stored(jnp.where(accepted, proposal, _middle(abs(low), abs(high))))
         move = _relative_move(point, self.point)
         stops = final | ~(move > 2 * jnp.finfo(point.dtype).eps)
-        # A bracket that closes on an end which was only assumed has found nothing.
+        # If bisection ends at a bound that no evaluation has confirmed, the root may lie beyond it.
         found = (accepted | ((low > 0) & (high > 0)) | ~stops) & ~jnp.isnan(step.excess)
         point, move = jnp.where(found, point, jnp.nan), jnp.where(found & ~stops, move, 0)
         lanes = select(self.is_running, (point, low, high, move, self.last_move), self[:-1])

@@ -13,7 +13,7 @@ from jaxoutage._numerics.lanes import ACCELERATOR_WIDENING
 # A quick compile takes this share of a full one, and its program runs this many times longer.
 _QUICK_COMPILE = 0.3
 _QUICK_SLOWDOWN = 6
-# Besides its draws, a block costs this time in Python, and this many draws in half-empty vectors.
+# A block's overhead: this time in Python, plus the time of this many draws for unused SIMD lanes.
 _BLOCK_SECONDS = 2e-4
 _BLOCK_DRAWS = 4
 # A quick build's block runs for at most this share of the compile time, so padding costs little.
@@ -29,8 +29,8 @@ class Cost(NamedTuple):
     draw_seconds: float
     compile_seconds: float
     block: int  # the most draws worth running at once on a CPU
-    # If not 0, the function works through its block as a queue, with this many draws at a time. It
-    # takes the `count` of draws before the padding, which then costs nothing.
+    # If not 0, the function treats its block as a queue, and works on this many draws at a time. It
+    # also gets the argument `count`, the number of real draws, so that it can skip the padding.
     slots: int = 0
     # False for a program that runs so slowly without optimising that a quick build never pays.
     has_quick_build: bool = True
@@ -78,7 +78,7 @@ class Schedule:
     def next(self, draws: int, compiled: Collection[Build], lost: float) -> tuple[Build, float]:
         """The build for a repeated call, and the new total of seconds `lost` on slower builds.
 
-        It is one that is already compiled, until that total would have paid for the fastest.
+        An existing build is reused until the time lost exceeds the time to compile the fastest one.
         """
         ready = min(compiled, key=lambda build: self.run_seconds(build, draws))
         best = self.fastest(draws)
@@ -86,7 +86,11 @@ class Schedule:
         return (ready, lost) if lost < self._compile(best) else (best, 0.0)
 
     def draws_per_block(self, build: Build, draws: int) -> int:
-        """All that fit, unless padding is free: then the cores get equal and brief turns."""
+        """How many real draws go into each block.
+
+        Usually a block is filled. A queue (`Cost.slots`) skips its padding, so there the draws are
+        shared equally among the cores, in blocks short enough for Ctrl-C to be prompt.
+        """
         if not self._cost.slots:
             return build.block
         most = max(int(_LONGEST_BLOCK_SECONDS / self._cost.draw_seconds), 4 * self._cost.slots)

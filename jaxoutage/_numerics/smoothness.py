@@ -77,7 +77,11 @@ def _given_partials_jvp(evaluate: Callable[..., Any], primals: tuple, tangents: 
 
 @jax.custom_jvp
 def _linked(value: Array, partials: Any, args: Any) -> tuple[Array, Any]:
-    """The first two as they are. An outer derivative is right for `value`, and NaN for the rest."""
+    """Return `value` and `partials` unchanged, and define their derivatives in `args`.
+
+    Under nested differentiation, `value` then has the right derivative. That of `partials` would
+    be a second derivative, which is not known, so it is NaN.
+    """
     return value, partials
 
 
@@ -103,7 +107,7 @@ def _along(partials: Any, tangents: Any, like: Array) -> Array:
 
 
 def _finite(slope: Array) -> Array:
-    """Stopped at the largest float, so that a zero tangent gives 0 and not NaN."""
+    """`slope` clipped to finite values, so that times a zero tangent it gives 0 and not NaN."""
     if jnp.iscomplexobj(slope):
         return lax.complex(_finite(slope.real), _finite(slope.imag))
     most = jnp.finfo(slope.dtype).max if jnp.issubdtype(slope.dtype, jnp.floating) else None

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 # A call that is over sooner than this prints nothing.
 _SILENT_SECONDS = 2.0
-# A log file gets a line whenever the time gone has doubled, and at least this often.
+# A log file gets a line whenever the elapsed time has doubled, and at least this often.
 _LONGEST_GAP_SECONDS = 300
 _POLL_SECONDS = 0.1
 _MOST_THREADS = 1024
@@ -23,7 +23,7 @@ class Progress:
     Args:
         label: what is being done. None shows nothing.
         total: how many steps there are.
-        unit: the steps' name, if they should be counted aloud.
+        unit: the steps' name, such as "draws". If given, the count of steps is shown too.
         done: the steps that an earlier run has finished.
         stays: show it from the start, and leave it at the end. Otherwise only a long wait shows.
     """
