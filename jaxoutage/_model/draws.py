@@ -34,7 +34,7 @@ def random_channel(
     path_loss_db: ArrayLike | None = None,
     normalize: bool = True,
 ) -> Channel:
-    """Gaussian estimates, each link scaled to ‖Ĥ‖² = Nr·Nt as in the paper, or left to fade.
+    """A channel with i.i.d. Gaussian estimates, by default scaled to ‖Ĥ‖² = Nr·Nt as in the paper.
 
     Args:
         key: a JAX random key. Draw i of a batch is the single draw of `fold_in(key, i)`, so it
@@ -107,8 +107,8 @@ def calibrate(
     """Set the variances so that every serving link has this SNR and every link this K factor.
 
     None keeps the channel's own variance. Arrays are batch axes. Both settings are relative to the
-    estimate, so a draw that lacks one gets NaN variances, which make its results NaN. Unless the
-    channel is traced, a warning names such a draw, and a channel with no other draw is refused.
+    estimate's power, so a draw whose estimate is zero gets NaN variances, and so NaN results.
+    Unless the channel is traced, that gives a warning, or an error if no valid draw remains.
     """
     if snr_db is None and k_factor is None:
         return channel
@@ -143,9 +143,9 @@ def calibrate(
 def lacks_estimate(power: Any, serving: padding.Counts, signal: str) -> Any:
     """[..., K]: the users for whom an SNR or a K factor means nothing, from ‖Ĥ‖² [..., K, L].
 
-    With the estimated signal, a user whose estimate is zero simply has rate 0, so only a draw that
-    is zero throughout counts. With the true signal, that user is still served through the error,
-    whose size the settings then leave open.
+    With the estimated signal, a user whose estimate is zero simply has rate 0, so users are flagged
+    only if the whole draw is zero. With the true signal, that user is still served through the
+    error, and a ratio to a zero estimate cannot set the error's variance.
     """
     wanted = power[..., np.arange(len(serving)), np.array(serving)]
     return (wanted == 0) & (signal == "true" or (power == 0).all((-2, -1))[..., None])
@@ -244,7 +244,7 @@ def _draw(
     tx_counts: padding.Counts,
     normalize: bool,
 ) -> Array:
-    """The draws with these numbers. Number −1 is that of the key itself."""
+    """The estimates from `fold_in(key, number)` for each number. For −1, `key` itself is used."""
     present = padding.link_mask(rx_counts, tx_counts)
 
     def draw(number: Array) -> Array:

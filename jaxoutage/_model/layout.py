@@ -11,7 +11,7 @@ from jax import Array
 from jaxoutage._model import padding
 from jaxoutage._model.channel import Channel
 
-# A transmitter's users times its antennas.
+# A cell counts as large once its number of users times its number of antennas reaches this.
 _LARGE_CELL = 256
 
 
@@ -63,7 +63,7 @@ class Layout:
 
     @property
     def own(self) -> np.ndarray:
-        """[K, d, L, n, 1]: where each stream stands among the transmitters' streams."""
+        """[K, d, L, n, 1]: true where user k's stream m is transmitter l's stream j."""
         users, count = len(self.streams), max(self.streams)
         same = np.eye(users * count, dtype=bool).reshape(users, count, users, count, 1)
         return np.moveaxis(self.by_transmitter(same), (0, 1), (2, 3))

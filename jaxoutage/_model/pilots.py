@@ -108,7 +108,7 @@ def estimated_channel(
 
 
 class Estimator(NamedTuple):
-    """All that the correlations and the pilots decide about the estimates, before any is drawn."""
+    """The statistics of the MMSE estimates and their errors, which every random draw shares."""
 
     colouring: Any  # [..., K, L, N, N]: a white row times this matrix is an estimate
     error_var: Any  # [..., K, L]
@@ -183,7 +183,7 @@ def _mmse(R: Array, pilot_snr: Array, ageing: Array, first_users: padding.Counts
     contaminates = np.equal.outer(first_users, first_users) & ~np.eye(len(first_users), dtype=bool)
 
     with jax.default_matmul_precision("highest"):
-        # Q is the covariance of all in y that is not the user's own pilot.
+        # Q is the covariance of the noise plus the other users' pilot contamination in y.
         Q = identity + jnp.einsum("kj,bjlpq->bklpq", contaminates.astype(R.dtype), snr * R)
         whitening = first_order_only(_inverse_root(Q + snr * R), True)
         # y is Ψ^½ times white noise, so ĝ is this matrix times the same noise.
@@ -216,7 +216,10 @@ def _inverse_square_roots(covariance: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _inverse_root(covariance: Array) -> Array:
-    """Ψ^−½. Unlike a Cholesky factor, this Hermitian root keeps a draw alike at all pilot SNRs."""
+    """The Hermitian root Ψ^−½.
+
+    Unlike a Cholesky factor, it makes one random key give similar estimates at all pilot SNRs.
+    """
     roots, vectors = _inverse_square_roots(covariance)
     return (vectors * roots[..., None, :]) @ vectors.conj().mT
 
@@ -224,7 +227,7 @@ def _inverse_root(covariance: Array) -> Array:
 @_inverse_root.defjvp
 @own_settings()
 def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """Daleckii and Krein's formula. Unlike the derivative of `eigh`, it divides by no gaps."""
+    """The Daleckii–Krein formula. Unlike the derivative of `eigh`, it allows equal eigenvalues."""
     roots, vectors = _inverse_square_roots(*primals)
     x, y, adjoint = roots[..., :, None], roots[..., None, :], vectors.conj().mT
     with jax.default_matmul_precision("highest"):

@@ -91,5 +91,5 @@ def select(array: Repeated, index: tuple[Any, ...], batch: checks.Shape) -> Any:
 
 
 def _on_device(array: Repeated) -> Any:
-    """Under `jit`, XLA can often do without the copies. Otherwise this makes them."""
+    """The view as a JAX array. This makes all the copies, unless under `jit` XLA avoids them."""
     return jnp.broadcast_to(distinct(array), array.shape)

@@ -15,7 +15,7 @@ from jaxoutage._optimize.spheres import radial_part, retract, tangent
 
 Optimizer: TypeAlias = optax.GradientTransformation
 LaneOptimizer: TypeAlias = optax.GradientTransformationExtraArgs
-# From a point and the best point's `aux` to the loss, its gradient and the new `aux`.
+# evaluate(point, aux of the best point so far) -> (loss, gradient, aux of this point)
 Evaluate: TypeAlias = Callable[[Any, Any], tuple[Array, Any, Any]]
 
 
@@ -27,7 +27,7 @@ class Descent(NamedTuple):
     gradient: Any
     aux: Any  # the loss function's auxiliary results there
     step_size: Array  # the share of the optimizer's step that is taken
-    met_nan: Array  # since the last restart. If so, a standstill need not be a minimum
+    met_nan: Array  # since the last restart. If so, a stalled descent need not be at a minimum
     optimizer_state: Any
 
     @classmethod
@@ -46,7 +46,7 @@ class Descent(NamedTuple):
 
 
 def with_gradient(loss: Callable[[Any, Any], tuple[Array, Any]]) -> Evaluate:
-    """For a function `loss(point, aux)` that returns each lane's loss and the new `aux`."""
+    """Add the gradient to `loss(point, aux)`, which returns each lane's loss and a new `aux`."""
 
     def evaluate(point: Any, aux: Any) -> tuple[Array, Any, Any]:
         value, pullback, aux = jax.vjp(lambda x: loss(x, aux), point, has_aux=True)

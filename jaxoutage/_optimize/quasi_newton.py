@@ -21,10 +21,10 @@ _UNROLL_LIMIT = 64
 class _Memory(NamedTuple):
     point: Array  # [P, B], at the last update
     gradient: Array  # [P, B]
-    moves: Array  # [memory, P, B], a ring
+    moves: Array  # [memory, P, B], a ring buffer of the changes of the point
     changes: Array  # [memory, P, B], of the gradient
     curvatures: Array  # [memory, B]: ⟨move, change⟩, or 1 for an empty place
-    scale: Array  # [B]: the factor on the first guess of the inverse Hessian. 0 is unknown
+    scale: Array  # [B]: scales the initial inverse Hessian. 0 is unknown, −1 before any update
 
 
 def lbfgs(
@@ -32,9 +32,9 @@ def lbfgs(
 ) -> optax.GradientTransformationExtraArgs:
     """Quasi-Newton steps for batch-last points. Step lengths are in radians on the spheres.
 
-    `update` has two extra arguments. The number of the `step`, which all lanes share, is its place
-    in the ring. `precondition(point, gradient)`, unless None, applies the first guess of the
-    inverse Hessian in place of the identity.
+    `update` has two extra arguments. `step` is the iteration's number, the same in all lanes, and
+    picks the slot of the ring buffer to overwrite. `precondition(point, gradient)`, unless None,
+    applies the initial inverse Hessian in place of the identity.
     """
 
     def init(point: Any) -> _Memory:

@@ -83,7 +83,7 @@ def correlate(correlation: Array | None, beams: Array) -> Array:
 
 
 def leaked_share(channel: LaneChannel, beams: LaneBeams) -> Array:
-    """Of all estimated power behind unit receive beams, the share sent to other users, [B]."""
+    """The fraction [B] of the power received through the estimates that is other users' streams."""
     norm = total(abs2(beams.rx), 2)
     power = total(abs2(gains(channel, beams)) / jnp.where(norm > 0, norm, 1)[:, :, None, None], 1)
     leaked = jnp.where(channel.layout.own.any(1), 0, power).sum((0, 1, 2))

@@ -34,8 +34,9 @@ class Decay(NamedTuple):
         stronger signal:   log_factor − snr_exponent · effective_snr
         lower rate:        log_factor − rate_exponent / (2^rate − 1)
 
-    Each holds for any value of its variable, with the beams and all else fixed. In the second the
-    signal must grow: less noise lowers `snr_exponent` in step, and leaves a floor of outage.
+    Each holds for any value of its variable, with the beams and all else fixed. The second applies
+    to a stronger signal, and not to less noise: that lowers `snr_exponent` as much as it raises
+    `effective_snr`, so the outage has a floor.
     """
 
     rate_limit: Array
@@ -45,7 +46,7 @@ class Decay(NamedTuple):
     csi_log_factor: Array
     """−c₁."""
     effective_snr: Array
-    """|uᴴ Ĥ v|² over the noise behind the receive beam, as a ratio."""
+    """|uᴴ Ĥ v|² over the noise power at the receive beam's output, as a ratio."""
     snr_exponent: Array
     """c₄."""
     rate_exponent: Array
@@ -110,7 +111,7 @@ def _constants(terms: SinrTerms, s: Array, rate: Array) -> Decay:
 
 
 def _tilt(terms: SinrTerms, error_power: Array) -> Array:
-    """The point s of the bound, [k, m, B], which must stay below 1 / max w."""
+    """Chernoff's parameter s, [k, m, B], which must stay below 1 / (the form's largest weight)."""
     near_one = 1 - math.sqrt(jnp.finfo(error_power.dtype).eps)
     at_pole = largest(terms.form.weights) > near_one * error_power
     received = terms.signal + terms.noise + total(terms.form.powers)

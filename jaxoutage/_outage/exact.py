@@ -50,9 +50,9 @@ def rates(
         guess = terms.signal / jnp.where(guess > 0, guess, jnp.inf) - terms.noise
         disturbance = _each_stream(quantile, Level.of(eps, "sf"), form, guess=guess) + terms.noise
         is_step, sinr = form.is_constant, terms.signal / jnp.where(live, disturbance, 1)
-    # If the SINR is a constant, a rate one rounding too high has outage 1 instead of 0. So we stay
-    # below it by all the roundings of the way back. The interfering amplitudes are rounded relative
-    # to the signal's amplitude, which gives the square root.
+    # If the SINR is a constant, a rate one rounding too high has outage 1 instead of 0. So lower
+    # the SINR by a bound on the rounding in going from the rate back to an outage. The square root
+    # is there because interfering amplitudes are rounded relative to the signal's amplitude.
     roundings = lax.stop_gradient(32 + 4 * jnp.log1p(sinr) + jnp.sqrt(sinr))
     margin = jnp.minimum(roundings * jnp.finfo(sinr.dtype).eps, 2e-4)
     return jnp.log1p(sinr * jnp.where(is_step, 1 - margin, 1)) / LOG2
@@ -74,7 +74,8 @@ def _log_tail(
         sinr = jnp.expm1(LOG2 * jnp.minimum(sent, jnp.finfo(sent.dtype).maxexp - 4))
         inputs = value = _each_stream(of_ratio, sinr, terms)
     else:
-        # The last digits of these decide whether τ is inside the support, so each is rounded once.
+        # The last digits of τ and the powers decide whether τ is inside the form's support, so
+        # every kernel must read the same rounded values.
         tau, powers = stored((threshold(terms.signal, terms.noise, sent), terms.form.powers))
         form = terms.form._replace(powers=powers)
         inputs = tau + form.mean

@@ -34,7 +34,7 @@ def outage_probability(
     """Pr{log₂(1 + SINR) < rate} for every stream, over the channel's errors.
 
     The SINR's denominator holds the noise and every other stream, through the true channel. With
-    `signal="estimated"` its numerator is |uᴴ Ĥ v|², and the stream's own passage through the error
+    `signal="estimated"` its numerator is |uᴴ Ĥ v|², and the stream's own error term |uᴴ E v|²
     joins the denominator. With `signal="true"` the numerator is |uᴴ H v|².
 
     Args:
@@ -89,13 +89,13 @@ def chernoff_bound(
 ) -> Array:
     """An upper bound on `outage_probability`, [..., K, d]: min over s ≥ 0 of E exp(s Z).
 
-    Z is the SINR's denominator less its numerator over 2^rate − 1, so the stream fails if Z > 0.
+    For SINR = S / D, Z is D − S / (2^rate − 1), so the stream fails if Z > 0.
     """
     return evaluate(_chernoff, channel, beams, {"rate": rate}, {}, progress, tails=0.5)
 
 
 def leakage(channel: Channel, beams: Beams) -> Array:
-    """The share of all power behind the receive beams that is meant for other users, [...].
+    """The fraction of the receive beams' output power that is meant for other users, [...].
 
     Users of the same transmitter count too. It uses the estimates alone, and is 0 for aligned or
     zero-forcing beams. Receive beams count at unit norm.
@@ -112,7 +112,7 @@ def evaluate(
     progress: bool,
     tails: float = 1,
 ) -> Any:
-    """Check the arguments and run `kernel`, which costs about `tails` tails of each stream."""
+    """Check the arguments and run `kernel`. `tails` is its cost, in tail probabilities a stream."""
     require_match(channel, beams)
     count = beams.tx.shape[-1]
     layout = Layout.of(channel, (count,) * channel.users)

@@ -65,9 +65,8 @@ class Confidence(NamedTuple):
     def of(cls, eps: Array, signal: str) -> "Confidence":
         if signal == "estimated":
             return cls(-ndtri(eps), None)
-        eps = jnp.minimum(
-            eps, 0.4
-        )  # `rough_sinr` adds margins as squares, so each must be positive
+        # `rough_sinr` squares its margins, which loses their sign. This keeps them positive.
+        eps = jnp.minimum(eps, 0.4)
         return cls(-ndtri(eps), -jnp.log(-jnp.log1p(-eps)))
 
 
@@ -76,7 +75,7 @@ def rough_sinr(moments: Moments, confidence: Confidence) -> Array:
 
     Q is taken at its Wilson–Hilferty quantile. A random signal needs a margin too, which runs from
     that of a normal variable to that of Rayleigh fading as its variance grows. The two margins, in
-    log SINR, are added as the root of their squares.
+    log SINR, are combined as the root of the sum of their squares.
     """
     worst = gamma_quantile(moments.mean, moments.variance, confidence.score) + moments.noise
     if moments.signal_variance is None or confidence.rayleigh_fade is None:
