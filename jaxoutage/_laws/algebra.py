@@ -22,7 +22,8 @@ from jaxoutage._numerics.checks import Shape, is_nonnegative
 from jaxoutage._numerics.hermitian import is_semidefinite
 from jaxoutage._numerics.lanes import abs2
 
-# A selection with a mask costs the number of choices times the number of entries chosen.
+# Selecting by a mask takes (entries to choose from) × (entries chosen) operations. Above this many,
+# `_take` indexes instead.
 _MOST_MASK_ENTRIES = 2**16
 
 

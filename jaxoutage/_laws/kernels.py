@@ -1,4 +1,4 @@
-"""The tails and quantiles of a law, on batch-last arrays. They are fronts to `quadform`.
+"""The tails and quantiles of a law, on batch-last arrays, computed by `quadform`.
 
 For y ~ CN(mean, cov) and weights a ≥ 0, there are two kinds of law:
 

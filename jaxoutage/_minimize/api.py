@@ -135,7 +135,10 @@ def _require_draws(name: str, tree: Any, draws: checks.Shape, cure: str) -> None
 def _seeds(
     start: Any, starts: int, key: Any, draws: checks.Shape
 ) -> tuple[PerDraw, Callable[[Any, Any], Any]]:
-    """What tells the searches apart, and the function from one of those and a draw to a start."""
+    """Each search's seed, and the function `(seed, d)` that gives its starting point.
+
+    A seed is the start's number if `start` is a function, and otherwise the given point itself.
+    """
 
     def checked(tree: Any) -> Any:
         return jax.tree.map_with_path(
@@ -183,7 +186,7 @@ def _cost(problem: TracedProblem, data: Any, draws: checks.Shape) -> Cost:
 
 
 def _best_start(found: dict[str, Any]) -> Optimum:
-    """From the results of all starts, which are the first axis."""
+    """Each draw's best result. The first axis of the arrays in `found` runs over the starts."""
     xp: Any = host.namespace(found)
     found = jax.tree.map(xp.asarray, found)
     values, status = found.pop("values"), found["status"]

@@ -20,7 +20,7 @@ from jaxoutage._numerics.smoothness import first_order_only
 def with_derivatives(
     found: Optimum, problem: Callable[..., Any], start: Any, data: Any, shared: Any, width: int
 ) -> Optimum:
-    """`found`, which has no derivatives yet, with them. They cost nothing unless they are taken.
+    """Attach derivatives to `found`. They cost nothing unless they are taken.
 
     `start` has an axis of one start before its draws. `shared` is what the functions close over.
     """
@@ -38,7 +38,8 @@ def with_derivatives(
     moving = (
         lax.map(lambda x: lagrangian(*x), each, batch_size=width) if draws else lagrangian(*each)
     )
-    # A number that moves if any input of its draw does.
+    # `anything` sums all of a draw's inputs, so a NaN slope in it marks a derivative as unknown in
+    # every one of them.
     inputs = [(jax.tree.map(lambda x: x[0], start), draws), (data, draws), (shared, ())]
     leaves = [(x, batch) for tree, batch in inputs for x in jax.tree.leaves(tree)]
     anything = sum(
@@ -60,7 +61,7 @@ def with_derivatives(
 
 @jax.custom_jvp
 def _moving_with(value: Array, other: Array, slope: Any) -> Array:
-    """`value`, whose derivative also has that of `other`, times `slope`."""
+    """Return `value` unchanged, but add `slope` times the tangent of `other` to its tangent."""
     return value
 
 

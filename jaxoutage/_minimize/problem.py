@@ -1,4 +1,4 @@
-"""From the user's functions to programs that evaluate many starts, with errors that teach."""
+"""Trace the user's functions into programs for many starts, and explain common mistakes in them."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ _MOST_WIDTH = 8
 
 
 class TracedProblem(NamedTuple):
-    """All that is static. Both programs work on `width` starts, each with its own draw."""
+    """A problem's static part. Both programs work on `width` starts, each with its own draw."""
 
     start: Program  # from a seed and d to the packed x
     evaluate: Program  # from the packed x and d to the Jacobian and the packed results

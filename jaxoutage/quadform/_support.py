@@ -67,5 +67,5 @@ def _quotient_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def _far(like: Array) -> float:
-    """A ratio that leaves the contour's arithmetic no more room below the largest float."""
+    """The ratio to a weight beyond which the contour's arithmetic could overflow."""
     return float(jnp.finfo(like.dtype).max) / 2**12

@@ -18,9 +18,9 @@ class _Search(NamedTuple):
 def solve_box_qp(matrix: Array, linear: Array, most: Array, start: Array) -> Array:
     """The y in [0, most] that minimises ½ yᵀ matrix y − linearᵀ y, from a `start` in that box.
 
-    `matrix` is [m, m], positive semidefinite, and has no diagonal entry above 1. Each turn solves
-    for the free entries. If that leaves the box, it holds the first entry to reach a bound, and
-    otherwise it frees the held entry that would gain most. A good start needs one turn.
+    `matrix` is [m, m], positive semidefinite, and has no diagonal entry above 1. Each iteration
+    solves for the free entries. If that leaves the box, the first entry to reach a bound is fixed
+    there. Otherwise the fixed entry that would gain most is freed. A good start needs only one.
     """
     size, eps = len(linear), jnp.finfo(linear.dtype).eps
     identity, numbers = jnp.eye(size, dtype=bool), jnp.arange(size)

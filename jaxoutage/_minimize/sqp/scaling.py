@@ -28,10 +28,10 @@ def variable_sizes(
 ) -> Array:
     """How far each variable may have to move. Usually that is the norm of its leaf.
 
-    The exceptions come from the move at which a variable would outweigh everything else in some
-    linearised function. A leaf that is at or near 0 gets a size from that move, and so does an
-    entry to which the functions are far more sensitive than to the rest of its leaf. `earlier`
-    holds the sizes so far, or 0 at the start.
+    Two cases use a variable's sensitivity instead. That is 1 over the move at which its term would
+    outweigh all other terms in some linearised function. A leaf at or near 0 has no useful norm,
+    and an entry that is far more sensitive than the rest of its leaf needs a smaller size.
+    `earlier` holds the sizes so far, or 0 at the start.
     """
     terms = jacobian * x
     intercepts = jnp.where(jnp.isfinite(values), abs(values - terms.sum(1)), 0)

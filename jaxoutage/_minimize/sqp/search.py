@@ -18,14 +18,14 @@ from jaxoutage._minimize.sqp.step import Step, next_step
 from jaxoutage._numerics.lanes import select
 
 # The search aims this far inside each constraint, in scaled variables, so that its answer is
-# feasible in anybody's arithmetic.
+# still feasible when the user evaluates it with different rounding.
 _MARGIN = {"float32": 1e-5, "float64": 1e-8}
 # A point that has grown by this factor has run off to infinity.
 _RUNAWAY = {"float32": 1e10, "float64": 1e20}
-# A function has no slope if moving x by its own size would change the function by this share.
+# A function counts as flat if moving x by its own size changes it by less than this fraction.
 _FLAT = 1e-6
 _FIRST_RADIUS, _MOST_RADIUS = 0.2, 3.0
-# A step along a curved boundary may end this share of its own length outside.
+# A step along a curved boundary may end outside it by this fraction of the step's length.
 _MOST_DRIFT = 0.1
 # The search starts afresh when the size of a variable has changed by this factor.
 _RESCALE, _RESCALE_WHEN_FAR = 30.0, 2.0
@@ -145,7 +145,7 @@ def _is_violated_and_flat(values: Array, jacobian: Array, sizes: Array) -> Array
 
 
 def _recorded(search: Search, values: Array, is_usable: Array) -> Search:
-    """With the trial as the best point, if it is: feasibility counts first, then the objective."""
+    """Record the trial if it is the best point so far, by feasibility and then by objective."""
     missed, best_missed = violation(values[1:]), violation(search.best.values[1:])
     is_safe = (values[1:] >= search.margins / 4).all()
     rank = jnp.where(is_safe, 0, jnp.where(missed == 0, 1, 2))
@@ -181,7 +181,7 @@ def _judged(search: Search, values: Array, jacobian: Array, is_usable: Array) ->
     change = counts * (values[0] - old.values[0]) / model.unit
     change += (step.penalties * (after - before)).sum()
     rounding = 4 * jnp.finfo(change.dtype).eps * abs(values[0]) / model.unit
-    # There is no way back from where a violated constraint is flat, so do not go there.
+    # Refuse a trial at which a violated constraint has become flat: no gradient would lead back.
     was_flat = _is_violated_and_flat(old.values, search.jacobian, model.sizes)
     is_usable &= (
         is_first | ~(_is_violated_and_flat(values, jacobian, model.sizes) & ~was_flat).any()
@@ -190,7 +190,7 @@ def _judged(search: Search, values: Array, jacobian: Array, is_usable: Array) ->
     follows_boundary = counts & _follows_boundary(search, values, rounding)
     is_kept = is_usable & (is_first | is_lower | follows_boundary)
 
-    # After a refusal, the radius is the minimum of a parabola through what is known.
+    # After a refused step, shrink the radius by quadratic interpolation of the merit function.
     shrink = jnp.clip(step.merit_change / (2 * (step.merit_change - change)), 0.1, 0.5)
     grown = jnp.clip(2 * length, model.radius, _MOST_RADIUS)
     radius = jnp.where(change < 0.3 * step.merit_change, grown, model.radius)
@@ -219,9 +219,10 @@ def _judged(search: Search, values: Array, jacobian: Array, is_usable: Array) ->
 
 
 def _with_progress(search: Search, leaves: tuple[int, ...]) -> Search:
-    """In an infeasible problem the violation stays put, and the boundary gets no nearer.
+    """Record progress towards feasibility, so that an infeasible problem can be given up.
 
-    The violation alone would not do: from a start that is far too small, it barely moves at first.
+    Progress is a change in the violation, or a halving of the distance to the boundary. The
+    violation alone would not do: from a start that is far too small, it barely moves at first.
     """
     (x, values), last = search.current, search.progress
     slopes = norm(search.jacobian[1:] * per_leaf(norm, x, leaves))
@@ -238,9 +239,9 @@ def _rescaled(search: Search, tolerance: Array, leaves: tuple[int, ...]) -> Sear
     A second stall at the same objective ends the search.
     """
     model, (x, values), is_first = search.model, search.current, search.evaluations == 0
-    # If a violated constraint is nearly flat at the start, every leaf seems to need a huge move,
-    # although one that is too small is usually to blame. So each leaf's norm serves as its size,
-    # until the constraint is within reach or that has proved useless.
+    # If a violated constraint is nearly flat at the start, `variable_sizes` makes every leaf huge,
+    # although the usual cause is one leaf that started too small. So each size is capped at its
+    # leaf's norm, until the constraint is within reach or progress stops.
     progress, norms = search.progress, per_leaf(norm, x, leaves)
     is_far = jnp.where(is_first, progress.distance > _FAR, search.is_far & (progress.distance > 1))
     is_far &= search.evaluations - progress.evaluation < _PATIENCE // 4
@@ -300,7 +301,7 @@ def _is_optimal(search: Search, tolerance: Array) -> Array:
 
 
 def _concluded(search: Search, tolerance: Array, leaves: tuple[int, ...]) -> Search:
-    """With its final status, if the search should end here."""
+    """Give the search its final status, if it should end here."""
     (x, values), best, sizes = search.current, search.best, search.model.sizes
     lengths, is_finishing = norm(search.jacobian * sizes), _is_finishing(search)
     is_feasible = (values[1:] >= search.margins / 4).all()

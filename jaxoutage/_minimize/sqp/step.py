@@ -49,7 +49,8 @@ def next_step(
     distances = jnp.clip(constraints / lengths, -1e6, 1e6)
     images = inverse_hessian.times(gradients)
 
-    # The second of these two problems has no objective. Its step only meets the constraints.
+    # Two subproblems are solved: the full one, and one with the objective weighted by 0, whose step
+    # only restores feasibility.
     shares = jnp.array([1.0, 0.0])
     most = _MOST_MULTIPLIER * jnp.maximum(norm(gradients[0]), 1)
     both = _multipliers(gradients, images, distances, shares, last.multipliers * lengths, most)
@@ -98,7 +99,10 @@ def _multipliers(
 
 
 def _shortened(full: Array, restoring: Array, radius: Array) -> tuple[Array, Array]:
-    """The factors on the two steps for a move within `radius`, which puts the constraints first."""
+    """The coefficients of `full` and `restoring` in a dogleg step no longer than `radius`.
+
+    The path follows `restoring` first, so that feasibility has priority.
+    """
     first = jnp.minimum(1, _FEASIBILITY_SHARE * radius / norm(restoring))
     corner = first * restoring
     onward = full - corner

@@ -34,17 +34,20 @@ class Balance(NamedTuple):
 
     @property
     def is_resolved(self) -> Array:
-        """Whether this is the saddle. Far out, rounding x moves it by more than its width."""
+        """Whether this point is within one width of the saddle, even after rounding errors.
+
+        Far out in the tail it may not be, since rounding x moves the saddle by more than its width.
+        """
         return self.is_within(widths=1, roundings=-2)
 
     def is_within(self, widths: float, roundings: float) -> Array:
-        """Whether the saddle is within so many widths, given so many roundings of slack."""
+        """Whether the saddle is at most `widths` widths away, with `roundings` ulps of slack."""
         slack = roundings * jnp.finfo(self.rising.dtype).eps * self.falling
         return abs(self.rising - self.falling) < widths * jnp.sqrt(self.curvature) + slack
 
 
 class TiltedForm(NamedTuple):
-    """The terms under the tilt c. They are multiplied by a unit of s in which nothing overflows."""
+    """The terms under the tilt c, with s measured in a unit chosen so that nothing overflows."""
 
     unit: Array  # that unit, over c
     gaps: Array  # 1 / c − w, in each term's own scale

@@ -59,7 +59,8 @@ class _Basis:
         values, self.vectors = eigh(cov)
         eps = jnp.finfo(values.dtype).eps
         zero = 4 * len(values) * eps * values[-1] if rounding is None else rounding
-        # Ignoring a gap is an error of its square, and dividing by it one of eps over the gap.
+        # Merging two eigenvalues costs an error of gap², and keeping them apart one of eps / gap.
+        # So those within a relative gap of about √eps are merged.
         apart = jnp.diff(values, axis=0) > 2 * np.sqrt(eps) * abs(values[1:]) + zero
         is_zero = (values if rounding is None else abs(values)) <= zero
         apart &= ~(is_zero[1:] & is_zero[:-1])  # the zeros stay together

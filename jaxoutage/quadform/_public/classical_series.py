@@ -12,7 +12,7 @@ from jaxoutage.quadform._series import classical
 def laguerre_cdf(
     x: ArrayLike, weights: ArrayLike, mean_powers: ArrayLike, terms: int, *, beta: ArrayLike
 ) -> Array:
-    """The Laguerre series for Pr{Q ≤ x}, cut after `terms` terms, right or not.
+    """The Laguerre series for Pr{Q ≤ x}, cut after `terms` terms, converged or not.
 
     This is for comparing series. Nothing checks the sum, which may lie far outside [0, 1]: take
     probabilities from `cdf`. It converges if beta > max(w) / 4, slowly if beta is much larger, and

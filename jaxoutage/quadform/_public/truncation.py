@@ -12,7 +12,7 @@ from jaxoutage.quadform._series import truncation
 def residue_series(
     x: ArrayLike, weights: ArrayLike, mean_powers: ArrayLike, terms: int
 ) -> tuple[Array, Array]:
-    """Theorem 1's series for Pr{Q > x}, cut after `terms` terms at each pole, right or not.
+    """Theorem 1's series for Pr{Q > x}, cut after `terms` terms at each pole, converged or not.
 
     The model and shapes are as in `sf`. At a pole of multiplicity κ, the paper's last index is
     N = terms + κ − 2.

@@ -31,7 +31,7 @@ class Factors(NamedTuple):
     weights: Array  # w
     loadings: Array  # ℓ ≥ 0
     rest: Form  # Q
-    pivot: Array  # marks the interfering amplitude that z₀ decides most completely
+    pivot: Array  # marks the interfering amplitude most correlated with z₀: the largest ℓ / √w
     signal_variance: Array  # of the numerator, [lanes]
     disturbance_variance: Array  # of the denominator
     covariance: Array  # of the two
@@ -144,8 +144,9 @@ def decompose(ratio: Ratio) -> Decomposed:
 def _ceiling(factors: Factors) -> Array:
     """The least upper bound of the scaled ratio.
 
-    A term with a variable of its own can vanish. The others sum to A |z₀ − z*|² + D, where z* is
-    the z₀ that minimises them. By the Cauchy–Schwarz inequality, R ≤ ℓ₀² / A + |m₀ + ℓ₀ z*|² / D.
+    An interfering term with wⱼ > 0 has its own random zⱼ, so it can be 0 whatever z₀ is. The
+    others sum to A |z₀ − z*|² + D, where z* is the z₀ that minimises them. By the Cauchy–Schwarz
+    inequality, R ≤ ℓ₀² / A + |m₀ + ℓ₀ z*|² / D.
     """
     mean, loadings, eps = factors.mean, factors.loadings, jnp.finfo(factors.weights.dtype).eps
     tied = (factors.weights == 0) & ~is_first(loadings)

@@ -59,8 +59,8 @@ def _quantile(method: Method, slopes: bool, point: tuple[Level, Array], ratio: R
 def _search(method: Method, slopes: bool, p: Level, guess: Array, parts: Decomposed) -> Any:
     """The root; and if `slopes`, the results of `contour.slopes` there.
 
-    Placing a contour is most of what there is to compile. So the derivatives are summed in a last
-    turn of the search's own loop, which places it for them too.
+    `contour.place` takes most of the compile time, so it must appear only once in the program. The
+    derivatives need it too, and are therefore computed in one extra iteration of the search's loop.
     """
     rule, factors = rule_for(True, method.searching), parts.harmless_factors
     is_known = ~parts.is_random | ~(p.log > -jnp.inf)

@@ -150,7 +150,7 @@ class TiltedRatio(NamedTuple):
         return 1 / (1 + jnp.maximum(top, jnp.where(upper, largest(self.rest.weights), 0)))
 
     def least_gap(self, gap: Array) -> Array:
-        """The smallest gap that rounding leaves a digit of. Near a ceiling, 1 − c A cancels."""
+        """The smallest `gap` that exceeds its rounding error. Near R's ceiling, 1 − c A cancels."""
         return 16 * jnp.finfo(gap.dtype).eps * (1 + gap * total(self.loadings**2))
 
     def stops_short(self, balance: Balance) -> Array:

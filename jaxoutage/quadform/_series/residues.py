@@ -261,7 +261,10 @@ def _merge(form: Form, members: Array) -> _Pole:
 
 
 def _are_equal(a: Array, b: Array) -> Array:
-    """Whether to merge two weights. That costs a rounding, where two residues would cancel."""
+    """Whether two weights are close enough to be merged into one pole.
+
+    Merging them costs about one rounding error, while their separate residues would cancel badly.
+    """
     limits, larger = jnp.finfo(a.dtype), jnp.maximum(a, b)
     # Near the smallest float a difference is flushed to zero, so there the two must be identical.
     is_resolved = (larger > 4 * limits.tiny / limits.eps) | (a == b)

@@ -10,7 +10,7 @@ from jaxoutage.quadform._support import Support
 
 
 def truncated_sum(x: Array, form: Form, terms: int) -> tuple[Array, Array]:
-    """The series for Pr{Q > x}, right or not, and an estimate of its absolute error."""
+    """The series for Pr{Q > x}, converged or not, and an estimate of its absolute error."""
     inside, safe_x, safe_form, outside = Support.of(x, form)
     value, error, log_scale = residues.residue_sum(safe_x, safe_form, terms, density=False)
     # The value and its scale are joined as logarithms, since either alone may leave the floats.

@@ -50,7 +50,7 @@ def newton_step(
     """
     limits = jnp.finfo(x.dtype)
     excess = jnp.where(p.upper, p.log - log_tail, log_tail - p.log)
-    # A step raises the miss to the power `order`, so the step after a miss this small is the last.
+    # Each step raises the error to the power `order`, so from this close one more step is enough.
     accuracy = 9e-6 if searching else 1e-12 if x.dtype == jnp.float64 else 1e-6
     close = abs(excess) <= accuracy ** (1 / order)
     step = -excess * jnp.exp(log_tail - log_density - jnp.log(x))  # Newton's step in log x

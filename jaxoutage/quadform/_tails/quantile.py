@@ -72,7 +72,7 @@ def _partials(method: Method, x: Array, form: Form) -> tuple[Array, Array, Form]
 
 
 def _search(method: Method, p: Level, form: Form, guess: Array) -> Array:
-    """The quantile less the constant terms. Left out, they cannot swallow a small root."""
+    """The quantile minus the constant terms, which would otherwise round a small root away."""
     form, upper, side = form.random_part, p.upper, jnp.ones_like(p.log)
     in_logs = ~upper  # A lower tail is nearly a power of x, so its steps are taken in log x.
     if method.indefinite:  # Mirror the form where the root is negative.
@@ -82,7 +82,8 @@ def _search(method: Method, p: Level, form: Form, guess: Array) -> Array:
         form, upper = form.times(jnp.where(right, 1, -1)), upper == right
         in_logs = ~upper & (jnp.where(right, at_zero.cdf, at_zero.sf) < p.log - 3)
 
-    # Chernoff's bound at s = 1 / (2 max w) lies above the root, and the largest term's own below.
+    # Bracket the root. Chernoff's bound at s = 1 / (2 max w) gives the upper end, and the term of
+    # largest weight, taken alone, gives the lower one.
     top, mean = largest(form.weights), total(jnp.maximum(form.weights + form.powers, 0))
     high = 2 * (2 * mean - top * jnp.where(upper, p.log, 0))
     low = 0 * top if method.indefinite else top * jnp.where(upper, 0.25, jnp.exp(p.log) / 2)

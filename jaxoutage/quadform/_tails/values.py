@@ -71,7 +71,7 @@ def _value(kind: str, method: Method, x: Array, form: Form) -> Array:
     def by_series() -> tuple[Array, Array]:
         series = residues.one_pole_sum(x, form, method.terms, kind == "pdf", Method().terms)
         value, error = series.log_of(kind)
-        if kind == "sf":  # A log near 0 is minus the lower tail, which should keep its digits too.
+        if kind == "sf":  # Near 0, log sf is about −cdf, which needs a small relative error too.
             error /= jnp.minimum(-100 * value, 1)
         return value, one_pole & (abs(error) <= method.tolerance)
 
