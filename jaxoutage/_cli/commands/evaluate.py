@@ -37,7 +37,7 @@ def run(flags: argparse.Namespace) -> None:
     goal = shared.goal(settings, channel.users)
     beams = read_beams(flags.beams, channel, flags.beam_axes, flags.max_bytes)
 
-    # A user's last columns are padding, and no streams, if they are zero in every draw.
+    # A user's trailing columns count as padding, not as streams, if they are zero in every draw.
     sent = np.asarray(designs.stream_power(beams))
     is_used = np.any((sent > 0).reshape(-1, *sent.shape[-2:]), axis=0)
     streams = tuple(int(np.flatnonzero(row).max(initial=0)) + 1 for row in is_used)

@@ -17,7 +17,7 @@ CHANNELS_HELP = "a .npz, .npy, HDF5 or MATLAB .mat file"
 
 
 def reading_arguments(flags: argparse.Namespace, *more: str) -> dict[str, Any]:
-    """Those given of the flags that say how to read a channel file."""
+    """The flags that say how to read a channel file, leaving out those that were not given."""
     names = ("axes", "variable", "max_bytes", *more)
     return {name: getattr(flags, name) for name in names if getattr(flags, name) is not None}
 

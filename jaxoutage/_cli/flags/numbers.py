@@ -147,7 +147,8 @@ def _words(text: str, kind: Any = None) -> list[list[str]]:
     text = re.sub(r"(?i)\s+(?!inf|nan)(?=[a-z%])", "", text).strip()
     found = _UNIT_ONLY_AT_END.fullmatch(" ".join(text.split()))
     if found and isinstance(kind, Quantity) and kind("2" + found[1]) != 2:
-        # `0 10 20dB` may well mean three levels. For a ratio, it is also a fair way to mix units.
+        # In `0 10 20dB` the user may have meant all three in dB, so this is refused. Plain ratios
+        # and dB can also be mixed on purpose, so for dB it is only a warning, except in a rate.
         message = f"in {text!r} only the last number is in {found[1]}. Give each number its unit"
         if found[1].lower() != "db" or kind is QUANTITIES["rate"]:
             raise ArgumentTypeError(message)

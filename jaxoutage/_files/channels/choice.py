@@ -17,7 +17,7 @@ ONE_ENTRY = re.compile(r"[({] *(\d+(?: *, *\d+)*) *[)}]")
 
 
 class _Evidence(NamedTuple):
-    """What suggests that a variable is a channel: two signs, and its axes longer than 1."""
+    """Signs of a channel: complex values, a likely name, and the number of axes longer than 1."""
 
     is_complex: bool
     has_channel_name: bool

@@ -116,7 +116,7 @@ def _require_fit(name: str, shape: Shape, named: NamedShape, serving: Serving) -
 def _may_be_parts(
     array: np.ndarray, named: NamedShape, is_matlab: bool, serving: Serving, or_antennas: bool
 ) -> Iterator[str]:
-    """A warning for each axis of two draws that may hold a real array's two parts instead.
+    """Warn of each draw axis of size 2 in a real array: it may hold real and imaginary parts.
 
     With `or_antennas`, a last axis of two antennas is suspected too.
     """

@@ -102,7 +102,10 @@ class Archive:
 
     @reporting_damage()
     def word(self, name: str, in_many_structs: bool = False) -> str | None:
-        """The variable's text, if it is one short text. Of many structs, the first one counts."""
+        """The variable's text if it is one short string, and otherwise None.
+
+        With `in_many_structs` it is a field of a struct array, and the first filled one is read.
+        """
         variable, node = _first_block(name, self._find(name))
         is_single = in_many_structs or math.prod(variable.full_shape) == node.variable.size
         if not is_single or node.variable.kind != "text" or node.variable.size > _LONGEST_WORD:

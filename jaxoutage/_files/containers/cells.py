@@ -72,7 +72,10 @@ class Cell(NamedTuple):
         return array.reshape(self.outer_shape + inner)
 
     def first_full_draw(self, positions: np.ndarray, cure: str) -> np.ndarray:
-        """Of the positions [..., K, L] of each link's block, those of a draw with no empty one."""
+        """The block numbers [K, L] of the first draw in which no block is empty.
+
+        `positions` [..., K, L] gives the number of each link's block in every draw.
+        """
         for draw in positions.reshape(-1, *positions.shape[-2:]):
             if all(self.blocks[position].size for position in draw.flat):
                 return draw

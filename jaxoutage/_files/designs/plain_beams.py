@@ -41,7 +41,7 @@ class _Side(NamedTuple):
     """`tx` or `rx` as it is stored.
 
     Attributes:
-        is_stored: like `values`; 0 where a cell's block was padded.
+        is_stored: shaped like `values`, and 0 where a cell's block was padded with zeros.
         cell_axes: how many of the leading axes are a cell's.
         antennas: the number that the channel requires of each user's beams.
     """

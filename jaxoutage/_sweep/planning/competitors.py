@@ -94,7 +94,7 @@ def require_all_used(
 
 def arguments_for(competitor: Competitor, options: Options, targets: Targets) -> dict[str, Any]:
     """The keyword arguments with which to call the competitor, apart from `eps`."""
-    # Our own default is the key of seed 0, and needs no program of its own to make.
+    # With seed 0, a built-in algorithm gets None, which means the same key and compiles nothing.
     is_default = competitor.is_built_in and not checks.is_traced(targets.seed) and not targets.seed
     key = None if is_default else jax.random.key(targets.seed)
     offered = options._asdict() | targets._asdict() | {"key": key}

@@ -92,7 +92,7 @@ class PilotDraws(NamedTuple):
     white: RandomDraws  # the random numbers, which are the same at every grid point
     R: np.ndarray  # with at least one batch axis. A single set of matrices serves all draws
     first_users: tuple[int, ...]  # for each user, the first user with the same pilot
-    # An estimator takes longer than a design, so the last one for each pilot setting is kept.
+    # Computing an estimator takes longer than a design, so the latest is cached for each setting.
     estimators: dict[Any, tuple[np.ndarray, pilots.Estimator]]
 
     def take(self, indices: np.ndarray, pilot_snr: Any = (), ageing: Any = (1,)) -> Channel:
@@ -222,7 +222,10 @@ def _checked_draws(draws: Any, batch: checks.Shape, owner: str) -> int:
 
 
 def _refuse(given: dict[str, Any], names: Any, reason: str) -> None:
-    """Refuse any of `names` that is `given`. The message starts with the first, and {} is all."""
+    """Raise if any of `names` is in `given`.
+
+    The message is the first such name followed by `reason`, in which {} stands for all of them.
+    """
     if extra := [name for name in given if name in names]:
         raise ValueError(f"{extra[0]} {reason.format(', '.join(extra))}")
 

@@ -48,9 +48,10 @@ def propose(which: Competitor, channel: Channel, options: Options, targets: Targ
 def propose_traced(which: Competitor, channel: Channel, options: Options, targets: Targets) -> Any:
     """`propose` under a trace. It raises unless compiling the function is right and worthwhile.
 
-    A compiled program repeats, in every chunk, whatever came from Python while it was traced. That
-    is wrong for NumPy's random numbers, which show as a difference between two traces. It is also
-    wrong for an `except` that caught JAX's refusal to trace, whose beams ignore the channel.
+    Values that Python computes during tracing become constants, the same in every chunk. That is
+    wrong for NumPy's random numbers, which we detect by comparing two traces. It is also wrong if
+    the function caught a tracing error and returned fallback beams, which we detect because they do
+    not depend on the channel.
     """
     jitted, again = (jax.jit(lambda c, t: propose(which, c, options, t)) for _ in range(2))
     first = jitted.trace(channel, targets).jaxpr
@@ -117,7 +118,7 @@ def _call(which: Competitor, channel: Channel, options: Options, targets: Target
 
 
 def _constants(closed: Any) -> list[bytes]:
-    """The numbers that a trace has fixed."""
+    """The bytes of a jaxpr's constants and literals, by which two traces are compared."""
     operands = (operand for step in closed.eqns for operand in step.invars)
     found = [*closed.consts, *(x.val for x in operands if isinstance(x, jax.extend.core.Literal))]
     with jax.core.eval_context():

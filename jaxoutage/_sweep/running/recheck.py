@@ -15,7 +15,7 @@ from jaxoutage._numerics import checks
 from jaxoutage._sweep.planning.plan import Chunk, Task
 from jaxoutage._sweep.running.runner import Runner
 
-# The first draws are compared, at this many grid points or more.
+# The check recomputes the first `_DRAWS` draws. In a large grid it tries at least `_POINTS` points.
 _DRAWS = 4
 _POINTS = 8
 
@@ -49,7 +49,8 @@ def has_changed(
                 continue
         if is_stored(task, found := stage.run(task, whole)):
             continue
-        # If the stored chunk had another size, the answer must not depend on the size either.
+        # A mismatch shows a change only if the algorithm repeats its own answer. If the stored
+        # chunk had another size, it must also give that answer in a call of another size.
         size = on_lead(lambda task: len(stored(task, len(whole))["converged"]), task)
         if _agree(found, stage.run(task, whole if size == len(whole) else whole[:_DRAWS])):
             return True

@@ -27,7 +27,7 @@ class Output:
         self._is_open = self._is_journal_spent = False
 
     def open(self) -> tuple[list[int] | None, str]:
-        """Take the output for this sweep, unless it holds another.
+        """Lock the output for this sweep. Raise if it holds a sweep with other settings.
 
         Returns:
             How many draws of each task are done, or None if the file is finished. And the release
