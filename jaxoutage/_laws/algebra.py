@@ -27,7 +27,7 @@ from jaxoutage._numerics.lanes import abs2
 _MOST_MASK_ENTRIES = 2**16
 
 
-class Moments(NamedTuple):
+class MeanAndCov(NamedTuple):
     """Exactly one of `cov` and `var` is None. All the arrays have the same batch axes."""
 
     mean: Any  # [..., N]
@@ -50,7 +50,7 @@ def _operation(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @_operation
-def screened(xp: Any, given: Moments) -> Moments:
+def screened(xp: Any, given: MeanAndCov) -> MeanAndCov:
     """The user's arrays with common batch axes, and with NaN in the means of invalid vectors."""
     # NumPy's arrays were checked already. They are copied, since the user may go on to change them.
     mean, cov, var = jax.tree.map(xp.array, given)
@@ -60,54 +60,54 @@ def screened(xp: Any, given: Moments) -> Moments:
     elif xp is jnp:
         valid = is_nonnegative(var)
         mean, var = jnp.where(valid, mean, jnp.nan), jnp.where(valid, var, 0)
-    return _aligned(xp, Moments(mean, cov, var))
+    return _aligned(xp, MeanAndCov(mean, cov, var))
 
 
 @_operation
-def conjugate(xp: Any, h: Moments) -> Moments:
-    return Moments(h.mean.conj(), None if h.cov is None else h.cov.conj(), h.var)
+def conjugate(xp: Any, h: MeanAndCov) -> MeanAndCov:
+    return MeanAndCov(h.mean.conj(), None if h.cov is None else h.cov.conj(), h.var)
 
 
 @_operation
-def affine(xp: Any, h: Moments, factor: Any, shift: Any) -> Moments:
+def affine(xp: Any, h: MeanAndCov, factor: Any, shift: Any) -> MeanAndCov:
     """factor · h + shift, entry by entry."""
     if h.mean.shape[-1] < max(factor.shape[-1], shift.shape[-1]):
-        h = Moments(h.mean, covariance(h), None)  # copies of one entry are not independent
+        h = MeanAndCov(h.mean, covariance(h), None)  # copies of one entry are not independent
     (mean, known), (factor, usable) = _finite(xp, h.mean), _finite(xp, factor)
     mean = xp.where(known & usable, mean * factor + shift, np.nan)
     if h.var is not None:
-        return _aligned(xp, Moments(mean, None, h.var * abs2(factor)))
+        return _aligned(xp, MeanAndCov(mean, None, h.var * abs2(factor)))
     return _aligned(
-        xp, Moments(mean, h.cov * factor[..., None] * factor.conj()[..., None, :], None)
+        xp, MeanAndCov(mean, h.cov * factor[..., None] * factor.conj()[..., None, :], None)
     )
 
 
 @_operation
-def product(xp: Any, h: Moments, matrix: Any) -> Moments:
+def product(xp: Any, h: MeanAndCov, matrix: Any) -> MeanAndCov:
     """h @ W for each vector, with W = `matrix` [..., N, S]. Its covariance is Wᵀ cov W*."""
     (mean, known), (matrix, usable) = _finite(xp, h.mean), _finite(xp, matrix)
     valid = known.all(-1, keepdims=True) & usable.all(-2)
     mean = xp.where(valid, _matmul(xp, mean[..., None, :], matrix)[..., 0, :], np.nan)
     right = h.var[..., None] * matrix.conj() if h.cov is None else _matmul(xp, h.cov, matrix.conj())
-    return _aligned(xp, Moments(mean, _matmul(xp, matrix.mT, right), None))
+    return _aligned(xp, MeanAndCov(mean, _matmul(xp, matrix.mT, right), None))
 
 
 @_operation
-def covariance(xp: Any, h: Moments) -> Any:
+def covariance(xp: Any, h: MeanAndCov) -> Any:
     if h.var is None:
         return h.cov
     return xp.where(np.eye(h.var.shape[-1], dtype=bool), h.var[..., None], 0).astype(h.mean.dtype)
 
 
 @_operation
-def variances(xp: Any, h: Moments) -> Any:
+def variances(xp: Any, h: MeanAndCov) -> Any:
     if h.cov is None:
         return h.var
     return xp.where(np.eye(h.cov.shape[-1], dtype=bool), h.cov.real, 0).sum(-1)
 
 
 @_operation
-def selection(xp: Any, h: Moments, places: Any) -> Moments:
+def selection(xp: Any, h: MeanAndCov, places: Any) -> MeanAndCov:
     """The entries at `places` [..., M] of the flattened mean.
 
     A new vector is NaN unless all its places lie in one old vector. With `var`, they must differ.
@@ -124,14 +124,14 @@ def selection(xp: Any, h: Moments, places: Any) -> Moments:
     mean, cov, var = jax.tree.map(of_rows, h)
     mean = xp.where(valid, _take(xp, mean, columns), np.nan)
     if cov is None:
-        return Moments(mean, None, _take(xp, var, columns))
+        return MeanAndCov(mean, None, _take(xp, var, columns))
     columns = columns[..., None, :]
-    return Moments(mean, _take(xp, _take(xp, cov, columns).mT, columns).mT, None)
+    return MeanAndCov(mean, _take(xp, _take(xp, cov, columns).mT, columns).mT, None)
 
 
 @functools.partial(jax.jit, static_argnums=2)
 @dispatch.own_settings()
-def draw(h: Moments, key: jax.Array, samples: int) -> jax.Array:
+def draw(h: MeanAndCov, key: jax.Array, samples: int) -> jax.Array:
     """Independent samples of each vector, [samples, ..., N]."""
     white = jax.random.normal(key, (samples, *h.mean.shape), h.mean.dtype)
     if h.cov is None:
@@ -147,10 +147,10 @@ def spread(array: Any, shape: Shape) -> Any:
     return array if xp is jnp and array.shape == shape else xp.broadcast_to(array, shape)
 
 
-def _aligned(xp: Any, h: Moments) -> Moments:
+def _aligned(xp: Any, h: MeanAndCov) -> MeanAndCov:
     other = h.var.shape if h.cov is None else h.cov.shape[:-1]
     shape = np.broadcast_shapes(h.mean.shape, other)
-    return Moments(
+    return MeanAndCov(
         xp.broadcast_to(h.mean, shape),
         None if h.cov is None else xp.broadcast_to(h.cov, shape + shape[-1:]),
         None if h.var is None else xp.broadcast_to(h.var, shape),

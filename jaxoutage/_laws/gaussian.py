@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxoutage._laws import algebra
-from jaxoutage._laws.algebra import Moments
+from jaxoutage._laws.algebra import MeanAndCov
 from jaxoutage._laws.kernels import Terms
 from jaxoutage._laws.law import Law
 from jaxoutage._numerics import checks, dispatch, host
@@ -58,10 +58,10 @@ class Gaussian:
                 "entries. For a vector that is known exactly, pass var=0."
             )
         if cov is None:
-            given = Moments(centre, None, _per_entry("var", var, centre.shape))
+            given = MeanAndCov(centre, None, _per_entry("var", var, centre.shape))
         else:
-            given = Moments(centre, _checked_cov(cov, centre.shape), None)
-        self._moments: Moments = algebra.screened(given)
+            given = MeanAndCov(centre, _checked_cov(cov, centre.shape), None)
+        self._moments: MeanAndCov = algebra.screened(given)
 
     @property
     def mean(self) -> Array:
@@ -180,16 +180,16 @@ class Gaussian:
                 raise ValueError(f"This index {_MIXES_VECTORS} Keep it, as h[..., [0]] does.")
             may_repeat = not np.diff(np.sort(chosen)).all()
         if may_repeat:  # copies of one entry are not independent
-            moments = Moments(self.mean, self.cov, None)
+            moments = MeanAndCov(self.mean, self.cov, None)
         return _of(algebra.selection(moments, chosen))
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        keys = map(jax.tree_util.GetAttrKey, Moments._fields)
+        keys = map(jax.tree_util.GetAttrKey, MeanAndCov._fields)
         return list(zip(keys, self._moments, strict=True)), None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: Any) -> "Gaussian":
-        return _of(Moments(*children))
+        return _of(MeanAndCov(*children))
 
     def __repr__(self) -> str:
         return f"Gaussian(shape={np.shape(self.mean)})"
@@ -210,7 +210,7 @@ class Gaussian:
         return Law(Terms(mean, cov, weights, noise, signal))
 
 
-def _of(moments: Moments) -> Gaussian:
+def _of(moments: MeanAndCov) -> Gaussian:
     """A `Gaussian` made without checks, as JAX needs for gradients and placeholders."""
     made = object.__new__(Gaussian)
     made._moments = moments

@@ -40,6 +40,14 @@ def test_a_rate_gives_outages(run):
     np.testing.assert_allclose(scipy.io.loadmat("judged.mat")["outage"][..., 0], outage, rtol=1e-9)
 
 
+def test_a_draw_without_noise_still_has_an_outage(run):
+    noise = np.array([NOISE, 0, NOISE])[:, None] * np.ones(2)
+    np.savez("quiet.npz", **dict(np.load("pairs.npz")) | {"noise_var": noise})
+    run("evaluate quiet.npz beams.mat --rate 2 --out judged.npz")
+    outage = np.exp(-(GAINS * POWERS / 3 - noise) / (ERROR * POWERS))
+    np.testing.assert_allclose(np.load("judged.npz")["outage"][..., 0], outage, rtol=1e-9)
+
+
 def test_a_design_for_another_signal_is_not_judged_in_silence(run):
     ones = np.ones((3, 2, 1))
     beams = jo.Beams(ones[..., None], ones[..., None])

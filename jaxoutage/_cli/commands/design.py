@@ -47,7 +47,9 @@ def run(flags: argparse.Namespace) -> None:
     if "eps" not in settings:
         raise ValueError("Give the outage target, such as --eps 0.1.")
     files.check_design_output(flags, channel=flags.channels)
-    channel, description = files.read(flags.channels or _EXAMPLE, flags, settings)
+    channel, description = files.read(
+        flags.channels or _EXAMPLE, flags, settings, needs_noise=bool(flags.rate)
+    )
     print(description, flush=True)
 
     # The options are checked, and shared among the algorithms, just as in a sweep.

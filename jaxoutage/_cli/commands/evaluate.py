@@ -32,7 +32,7 @@ def run(flags: argparse.Namespace) -> None:
     if "eps" not in settings and "rate" not in settings:
         raise ValueError("Give an outage target such as --eps 0.1, or a rate such as --rate 2.")
     files.check_design_output(flags, channel=flags.channels, beam=flags.beams)
-    channel, description = files.read(flags.channels, flags, settings)
+    channel, description = files.read(flags.channels, flags, settings, needs_noise=False)
     print(description, flush=True)
     goal = shared.goal(settings, channel.users)
     beams = read_beams(flags.beams, channel, flags.beam_axes, flags.max_bytes)

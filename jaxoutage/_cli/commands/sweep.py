@@ -50,7 +50,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     shared.add_design_flags(parser)
 
     add = shared.adder(parser, "running")
-    add("--chunk N", "the draws worked on at once (default: as many as fit in memory)", count)
+    add("--chunk N", "the draws worked on at once (default: about 64 MB of them on a CPU)", count)
     add("--redo NAME ...", "discard the finished chunks of these algorithms", default=[])
     add("--no-progress", "show no progress bar")
     hosts.add_flags(add)
@@ -123,7 +123,9 @@ def _read(flags: argparse.Namespace, grid: dict[str, list[Any]]) -> tuple[Any, s
     names = [n for n in (*RELATIVE, *RELATIVE.values()) if len(grid.get(n, ())) == 1]
     fixed = {n: grid.pop(n)[0] for n in names if n in RELATIVE or isinstance(grid[n][0], tuple)}
     replaced = {name: grid[name][0] for name in RELATIVE if name in grid}
-    channel, description = files.read(flags.channels, flags, fixed | replaced, swept=grid)
+    channel, description = files.read(
+        flags.channels, flags, fixed | replaced, swept=grid, needs_noise=bool(flags.rate)
+    )
     description += "".join(f"\n  {n} then takes each value of {flag(n)}" for n in replaced)
     if "correlation" in grid:
         description += "\n  both correlations are replaced by the sweep's --correlation"

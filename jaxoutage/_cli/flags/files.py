@@ -22,14 +22,19 @@ def reading_arguments(flags: argparse.Namespace, *more: str) -> dict[str, Any]:
     return {name: getattr(flags, name) for name in names if getattr(flags, name) is not None}
 
 
-def read(path: PathLike, flags: Any, fixed: dict[str, Any], swept: Any = ()) -> tuple[Channel, str]:
-    """The channel with the variances that the settings in `fixed` give it, and its description."""
+def read(
+    path: PathLike, flags: Any, fixed: dict[str, Any], swept: Any = (), *, needs_noise: bool
+) -> tuple[Channel, str]:
+    """The channel with the variances that the settings in `fixed` give it, and its description.
+
+    `needs_noise` is for least power, which a draw without noise does not have.
+    """
     variances = {name: fixed[name] for name in (*RELATIVE, *RELATIVE.values()) if name in fixed}
     for name, value in variances.items():  # first, so that the error is not reported as the file's
         require_valid(name, value)
     per_user = [name for name, value in variances.items() if isinstance(value, tuple)]
     arguments = variances | reading_arguments(flags, "serving", "signal")
-    found = read_channel(path, swept, per_user, needs_noise=bool(flags.rate), **arguments)
+    found = read_channel(path, swept, per_user, needs_noise=needs_noise, **arguments)
     if 0 in found[0].batch_shape:
         raise ValueError(f"{path} holds no draws.")
     return found

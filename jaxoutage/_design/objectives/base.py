@@ -65,7 +65,7 @@ class Objective(ABC):
         """
 
     @abstractmethod
-    def corners(self, problem: Problem) -> int:
+    def multiplier_count(self, problem: Problem) -> int:
         """M, how many multipliers there are. It is 0 for an objective that is smooth already."""
 
     @abstractmethod

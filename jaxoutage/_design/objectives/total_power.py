@@ -81,7 +81,7 @@ class LeastPower(Objective):
         )
         return self._loss(problem, found, Smoothing()), found.powers
 
-    def corners(self, problem: Problem) -> int:
+    def multiplier_count(self, problem: Problem) -> int:
         # A lone transmitter's cap cannot move the optimum. It only says whether that is feasible.
         return 0 if problem.cap is None or len(problem.cap) == 1 else len(problem.cap)
 
@@ -123,7 +123,7 @@ class LeastPower(Objective):
         of_total = of_each = feasible
         if not self.directions_given:
             # The envelope theorem covers only the total, and only at a minimum inside the caps.
-            room = 0.01 if self.corners(problem) else 0
+            room = 0.01 if self.multiplier_count(problem) else 0
             of_total = found.converged & (largest(_log_excess(problem, powers)) < -room)
             of_each, beams = of_total & (len(spent) == 1), lax.stop_gradient(beams)
         history = jnp.exp(-found.history) * lax.stop_gradient(_typical_power(problem))
@@ -176,7 +176,7 @@ class LeastPower(Objective):
     def _loss(self, problem: Problem, found: Allocation, smoothing: Smoothing) -> Array:
         loss = _log_total(problem, found.powers)
         # The augmented Lagrangian of the caps. Its derivative in each excess is that cap's price.
-        if self.corners(problem):
+        if self.multiplier_count(problem):
             excess, prices = _cap_prices(problem, found.powers, smoothing)
             change = prices - smoothing.multipliers
             loss += total(prices * excess - change**2 / (2 * _stiffness(smoothing)))

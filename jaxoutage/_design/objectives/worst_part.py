@@ -49,7 +49,7 @@ class WorstPart(Objective):
         value = Value(-largest(jnp.where(counted, -parts, -jnp.inf)), per_stream)
         return self.smooth_loss(problem, per_stream, smoothing), value
 
-    def corners(self, problem: Problem) -> int:
+    def multiplier_count(self, problem: Problem) -> int:
         like = problem.rate if problem.weights is None else problem.weights
         count = len(self.parts(problem, like)[0])
         return count if count > 1 else 0

@@ -96,7 +96,7 @@ def _memory(problem: Problem, settings: Settings) -> int:
 
     A smoothed corner adds curvature that the preconditioner leaves out, so it needs more of them.
     """
-    return _CORNER_MEMORY if settings.objective.corners(problem) else _MEMORY
+    return _CORNER_MEMORY if settings.objective.multiplier_count(problem) else _MEMORY
 
 
 def _optimizer(problem: Problem, settings: Settings) -> Any:
@@ -176,7 +176,7 @@ def _climb(
     zeros = jnp.zeros(beams.tx[:, :, 0].shape)
     guess = zeros if finalists.aux is None else finalists.aux
     aux = _Evaluation(Value(zeros[0, 0] * jnp.nan, guess), zeros)
-    multipliers = jnp.zeros((settings.objective.corners(problem), lanes))
+    multipliers = jnp.zeros((settings.objective.multiplier_count(problem), lanes))
     state = _Climb(
         finalists._replace(aux=aux), multipliers, zeros[0, 0] > 0, beams, zeros * jnp.nan
     )
@@ -200,7 +200,7 @@ def _climb(
 def _round(number: Array, old: Entrants, problem: Problem, settings: Settings) -> Entrants:
     """Some steps on the exact loss, an exact score, and the test of the optimality conditions."""
     layout, objective, method = problem.channel.layout, settings.objective, settings.method
-    descent, has_corners = old.state.descent, objective.corners(problem) > 0
+    descent, has_corners = old.state.descent, objective.multiplier_count(problem) > 0
     sharpness = jnp.take(jnp.array(_SHARPNESS), number, mode="clip")
     smoothing = Smoothing(sharpness, old.state.multipliers)
 

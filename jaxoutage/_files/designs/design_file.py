@@ -151,7 +151,7 @@ def _stored_beams(archive: Archive) -> Beams:
                 f"{FORMAT_VERSION}. Upgrade jaxoutage."
             )
         if version not in range(1, FORMAT_VERSION + 1):
-            raise ValueError("its format_version is none that jaxoutage writes. Use save_design.")
+            raise ValueError("jaxoutage never wrote such a format_version. Use save_design.")
     tx, rx = (_read_with_all_axes(archive, name) for name in ("tx", "rx"))
     if tx.shape[:-3] != rx.shape[:-3]:
         raise ValueError(

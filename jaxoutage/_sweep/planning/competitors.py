@@ -15,8 +15,8 @@ from jaxoutage._numerics import checks
 from jaxoutage._sweep.planning.grid import require_distinct
 from jaxoutage._sweep.planning.options import Options, Targets
 
-Algorithm = str | Callable[..., Any]
-Algorithms = Algorithm | Sequence[Algorithm] | Mapping[str, Algorithm]
+NameOrFunction = str | Callable[..., Any]
+Algorithms = NameOrFunction | Sequence[NameOrFunction] | Mapping[str, NameOrFunction]
 
 # A user's function gets each of these arguments if its signature names it.
 OFFERED = frozenset({"rate", "streams", "power_control", "power", "weights", "key"})
@@ -30,7 +30,7 @@ class Competitor(NamedTuple):
     """One algorithm, its label in the results, and the names of the arguments that it gets."""
 
     label: str
-    algorithm: Algorithm
+    algorithm: NameOrFunction
     takes: frozenset[str]
 
     @property

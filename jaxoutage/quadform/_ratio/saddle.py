@@ -58,7 +58,9 @@ class TiltedRatio(NamedTuple):
         rest_gains, rest_root_r = _tilt(of_others, factors.rest.weights, side)
         mean, loadings = factors.mean * gains, factors.loadings * gains
 
-        # A strongly damped term holds z₀ near its null, so z₀ is measured in a smaller unit.
+        # These lines find v and μ. A strongly damped term pins z₀ near the value that makes the
+        # term 0, and its part of A and B is then huge. So that term, the pivot, is summed apart
+        # from the others, and z₀ is measured in a smaller unit, in which √v is `deviation`.
         pivot = jnp.where(side > 0, first, factors.pivot)
         unit = 1 / jnp.maximum(largest(-signs * loadings), 1)
         scaled = loadings * unit
