@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxoutage._design import budgets, filters
 from jaxoutage._design.objectives.base import Smoothing
@@ -32,9 +32,9 @@ ROUNDS = 30
 _MEMORY = 4
 _CORNER_MEMORY = 8
 _ROUGH_ROUNDS = 40
-# In round r of the race, only the best 1 / _THINNING[r] of the starts go on. The eventual winner
-# often begins on a plateau, so every start gets two rounds.
-_THINNING = (1, 1, 3, 6, 6, 12)
+# One start in this many runs in each heat of the race. A heat is one round, but the first is two,
+# because the best starts often begin on a plateau.
+_THINNING = (1, 3, 6, 6, 12)
 # The least noise and error in each round of the race, as a share of the serving link's power.
 _LEAST_DISTURBANCE = (4e-2, 2e-2, 5e-3, 1e-3, 1e-4, 1e-5, 1e-6, 0.0)
 _ROUGH_TOLERANCE = 2e-5
@@ -119,7 +119,7 @@ def _race(
     unknowns = sum(int(side.sum()) for side in layout.entries)
     steps = memory * -(-_MEMORY * min(max(unknowns // 6, 2), 7) // memory)
 
-    def advance(number: Array, old: Entrants, problem: Problem) -> Entrants:
+    def one_round(number: Array, old: Entrants, problem: Problem) -> Entrants:
         # `restart` makes the descent evaluate its point again. A loss with an inner search for
         # powers needs that in every round, since its value depends on the guess. Other losses need
         # it only if `_eased_noise` has changed since the last round.
@@ -138,13 +138,17 @@ def _race(
         stopped |= objective.is_hopeless(-old.score, descent.loss)
         return Entrants(-descent.loss, stopped, descent)
 
+    def heat(number: Array, old: Entrants, problem: Problem) -> Entrants:
+        rounds = (jnp.where(number > 0, number + 1, 0), number + 2)
+        return lax.fori_loop(*rounds, partial(one_round, problem=problem), old)
+
     field = Entrants.unscored(first.loss.size, first)
     winner, _ = race(
-        advance,
+        heat,
         field if races is None else field._replace(stopped=repeat(~races, len(entrants))),
         problem,
         survivors=[-(-len(entrants) // share) for share in _THINNING],
-        rounds=_ROUGH_ROUNDS,
+        rounds=_ROUGH_ROUNDS - 1,
         width=layout.lanes_within(_WIDTH),
     )
     # The scale that L-BFGS has learnt does not apply to the climb's preconditioned steps.
