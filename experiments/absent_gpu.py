@@ -1,7 +1,7 @@
 """Compile the public calls for an A100 on a machine that has no GPU.
 
     pip install --no-deps jax-cuda13-plugin==V jax-cuda13-pjrt==V    # V is jaxlib's version
-    python -m experiments.absent_gpu [CASE ...] [--command "design channels.mat --rate 10dB"]
+    python -m experiments.absent_gpu [CASE ...] [--command "design cell.mat --rate 2 --eps 0.1"]
 
 Each case goes the way that a user's call does, after `configure()`, and must fail only when its
 compiled program is to run. The table counts that program's kernels, and its loops of unknown
@@ -14,6 +14,7 @@ import io
 import re
 import shlex
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -110,7 +111,7 @@ def row(name: str, call: Callable[[], Any]) -> list[str]:
             if not programs or not re.search("local_devices|compile-only client", str(error)):
                 raise
         else:
-            raise RuntimeError(f"{name} ran to its end, so it cannot have used the A100.")
+            raise RuntimeError(f"{name} ended, or was refused, without trying to run on the A100.")
     text = "\n".join(programs)
     if re.search(r'custom_call_target="[^"]*(lapack|callback)', text):
         raise RuntimeError(f"{name} was compiled with code that only runs on the host.")
@@ -127,13 +128,17 @@ def main() -> int:
     parser.add_argument("--command", action="append", default=[], help="a jaxoutage command line")
     arguments = parser.parse_args()
     jax.config.update("jax_platforms", "cpu")
+    # A cached program could not be loaded without its device, so every run has an empty cache.
+    cache = tempfile.TemporaryDirectory()
+    jax.config.update("jax_compilation_cache_dir", cache.name)
     jo.configure()
     known = cases()
     if unknown := set(arguments.names) - set(known):
         parser.error(f"no case is called {', '.join(unknown)}: choose from {', '.join(known)}")
     chosen = {name: known[name] for name in arguments.names or ([] if arguments.command else known)}
     chosen |= {line: lambda line=line: run_command(shlex.split(line)) for line in arguments.command}
-    rows = [row(name, call) for name, call in chosen.items()]
+    with cache:
+        rows = [row(name, call) for name, call in chosen.items()]
     print(table(HEADINGS, rows))
     return int(any(cells[3] != "0" for cells in rows))
 
