@@ -3,7 +3,7 @@
 For least power, the peer is the duality directions in NumPy, one draw at a time, followed by our
 compiled `allocate_power`. For the most rate, it is our compiled duality beams with equal powers,
 and their exact rates. Times are for one draw of four. The peak memory is the process's, compiler
-included, once it has run both our first program and our fully optimised one.
+included: after the first answer, and then after compiling the optimised program too.
 """
 
 import json
@@ -70,7 +70,7 @@ def _row(function: str, name: str) -> list[str]:
             partial(jo.design_beams, channel, EPS, algorithm="duality"),
         ]
 
-    first_seconds = once(calls[0])[1]
+    first_seconds, first_peak = once(calls[0])[1], peak_bytes()
     with optimized():
         once(calls[0])
         peak = peak_bytes()
@@ -87,9 +87,9 @@ def _row(function: str, name: str) -> list[str]:
         duration(peer.seconds),
         f"**{ratio:.1f}× faster**" if ratio >= 1 else f"**{1 / ratio:.1f}× the time**",
         duration(alone[0].seconds) if alone else "",
-        f"{result}; highest outage {np.max(outage):.6g}" + ("" if agrees else " **FAILED**"),
+        result + ("" if agrees else " **FAILED**"),
         f"{first_seconds:.1f} s",
-        f"{peak / 1e6:,.0f} MB",
+        f"{first_peak / 1e9:.1f}, then {peak / 1e9:.1f} GB",
     ]
 
 

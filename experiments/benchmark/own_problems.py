@@ -18,7 +18,7 @@ from experiments.gallery import problems
 from experiments.gallery.slsqp import Slsqp
 
 HEADINGS = [
-    *("Problem", "Each start", "SLSQP, each", "Ratio", "Result"),
+    *("Problem", "Each start", "SLSQP, each", "Ratio", "Gain in the objective"),
     *("First answer, 8 draws", "10× the starts", "Peak memory, before and after"),
 ]
 STARTS, _PEER_STARTS = 512, 64
@@ -53,7 +53,7 @@ def _row(name: str) -> list[str]:
     each, peer_each = seconds / STARTS, peer_seconds / _PEER_STARTS
     return [
         *(f"`{name}`", duration(each), duration(peer_each), f"**{peer_each / each:.1f}× faster**"),
-        f"{gain:+.2%} better" + ("" if gain > -0.005 else " **FAILED**"),
+        f"{gain:+.2%}" + ("" if gain > -0.005 else " **FAILED**"),
         *(f"{first_seconds:.1f} s", f"{growth:.1f}× the time"),
         f"{peak / 1e6:,.0f} and {later_peak / 1e6:,.0f} MB",
     ]

@@ -174,6 +174,15 @@ def replace_in_valid_draws(channel: Channel, valid: Any, **arrays: Any) -> Chann
     return result
 
 
+def with_noise(channel: Channel, noise_var: Any) -> Channel:
+    """The channel with other noise powers. Draws that are marked with NaN stay so."""
+    if checks.is_traced(channel):
+        return dataclasses.replace(channel, noise_var=noise_var)
+    valid = np.isfinite(channel.estimate).all((-4, -3, -2, -1))
+    valid = np.asarray(valid & np.isfinite(channel.error_var).all((-2, -1)))
+    return replace_in_valid_draws(channel, valid, noise_var=noise_var, error_var=channel.error_var)
+
+
 def exponential_correlation(correlation: ArrayLike, antennas: int) -> Array:
     """[..., N, N], Hermitian, with ρ^(q − p) at (p, q) on and above the diagonal."""
     matrix = _exponential(checks.as_complex("correlation", correlation), antennas)

@@ -1,6 +1,5 @@
 """The public functions that give a baseline's beams, with no outage target and no rates."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ from jaxoutage._design.settings import Settings
 from jaxoutage._model import fields, pipeline
 from jaxoutage._model.beams import Beams
 from jaxoutage._model.channel import Channel, require_channel
+from jaxoutage._model.draws import with_noise
 from jaxoutage._numerics import checks
 
 
@@ -86,8 +86,7 @@ def zero_forcing(
         precoders.require_room_for_nulls(solve.checked_layout(channel, streams, None))
     # The regularisation is passed as the channel's noise, which zero forcing does not otherwise
     # use. It is then rescaled together with the channel.
-    loaded = dataclasses.replace(channel, noise_var=loading)
-    return _beams(algorithm, loaded, streams, power, progress)
+    return _beams(algorithm, with_noise(channel, loading), streams, power, progress)
 
 
 def duality_beams(

@@ -24,7 +24,8 @@ def score_beams(channel: Channel, beams: Beams, eps: Any, rate: Any, method: Met
     """Their ε-outage rates, or their outages at `rate` if that is not None."""
     require_match(channel, beams)
     shape = (channel.users, beams.tx.shape[-1])
-    given = {"eps": eps, "weights": 1} if rate is None else {"eps": eps, "rate": rate}
+    # The pipeline always takes an ε, but an outage at a given rate does not depend on it.
+    given = {"eps": eps, "weights": 1} if rate is None else {"eps": 0.5, "rate": rate}
     arguments = {name: pipeline.per_stream(name, value, *shape) for name, value in given.items()}
     settings = Settings(SumRate() if rate is None else WorstOutage(), 1, method=method)
     layout = Layout.of(channel, shape[1:] * channel.users)

@@ -116,3 +116,18 @@ def test_calibrating_a_channel_with_a_blocked_user_keeps_the_other_draws():
     assert_allclose(channel.noise_var, power / 10)
     assert_allclose(channel.error_var[..., 0], power / 400)
     assert_array_equal(channel.estimate[:, :, 0, 0], rows)
+
+
+@pytest.mark.slow
+def test_a_lost_draw_stays_the_only_one_in_calls_that_change_the_channel(tmp_path):
+    estimate = links(nr=1)
+    estimate[2, 0] = np.nan
+    with pytest.warns(UserWarning, match="1 of 5 draws"):
+        channel = jo.load_channel(write(tmp_path, "npz", estimate=estimate), **RELATIVE)
+    beams, expected = (jo.zero_forcing(c, regularization=0.1) for c in (channel, channel[GOOD]))
+    assert_allclose(beams.tx[np.array(GOOD)], expected.tx, rtol=1e-12)
+    assert np.isnan(beams.tx[2]).all()
+    with pytest.warns(RuntimeWarning, match="1 of 5 designs"):
+        found = jo.sweep(channel, eps=0.1, algorithms="svd", signal="true", progress=False)
+    assert_array_equal(np.isnan(found.sum_rate.squeeze()), np.arange(5) == 2)
+    assert found.attrs["signal"] == "true" and channel.signal == "estimated"
