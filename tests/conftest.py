@@ -41,11 +41,16 @@ dispatch.Schedule = QuickSchedule
 
 # Files that share compiled programs stay on one worker. These take longest, and so go first.
 _TOGETHER = [
-    ("test_least_power", "test_docs"),
+    ("test_least_power", "test_structure", "test_docs"),
     ("test_design_quality", "test_design_options", "test_reference_rates"),
+    ("test_gallery", "test_search"),
     ("test_downlinks", "test_true_signal"),
     ("test_gpu_export",),
-    ("test_sweep_results", "test_sweep_files", "test_sweep_functions", "test_sweep_processes"),
+    (
+        *("test_sweep_results", "test_sweep_files", "test_sweep_functions"),
+        *("test_sweep_processes", "test_sweep_recheck", "test_sweep_capacity"),
+    ),
+    ("test_laws", "test_law_derivatives", "test_gaussian"),
     ("test_outage_gradients",),
     ("test_sweep_downlinks",),
 ]
