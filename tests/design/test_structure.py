@@ -76,10 +76,10 @@ def test_without_rates_the_duality_beams_give_the_best_common_sinr():
 
 
 def test_a_large_cell_races_only_if_its_estimates_are_poor_or_its_users_close():
-    def races(links, error_var=0.0, has_targets=False):
+    def races(links, error_var=0.0, has_power_control=True):
         channel = jo.Channel.downlink(links, 1, error_var)
         lanes = LaneChannel.of(channel, Layout.of(channel, (1,) * channel.users))
-        return jax.jit(needs_race, static_argnums=1)(lanes, has_targets)
+        return jax.jit(needs_race, static_argnums=1)(lanes, has_power_control)
 
     assert races(np.ones((1, 4, 8))) is None and races(np.ones((1, 30, 32))) is None
     # The users are orthogonal, with a gain of 32. In the last three draws, user 0 moves to user 1.
@@ -89,7 +89,7 @@ def test_a_large_cell_races_only_if_its_estimates_are_poor_or_its_users_close():
     links[3, 2] = 0
     errors = np.array([0.1, 0.3, 2, 0.1, 0.05, 0.05, 0])[:, None]
     np.testing.assert_array_equal(races(links, errors), [0, 1, 1, 1, 0, 1, 1])
-    np.testing.assert_array_equal(races(links, errors, has_targets=True), [0, 0, 1, 1, 0, 0, 1])
+    np.testing.assert_array_equal(races(links, errors, False), [0, 0, 1, 1, 0, 0, 1])
 
 
 @pytest.mark.slow

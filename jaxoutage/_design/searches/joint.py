@@ -65,7 +65,9 @@ def search(problem: Problem, init: LaneBeams | None, key: Array, settings: Setti
     layout, objective = problem.channel.layout, settings.objective
     has_targets = objective.sinr_targets(problem) is not None
     count = settings.starts or (LEAST_POWER_STARTS if has_targets else STARTS)
-    races = starts.needs_race(problem.channel, has_targets) if settings.starts is None else None
+    races = None
+    if settings.starts is None:
+        races = starts.needs_race(problem.channel, has_power_control=problem.budget is not None)
     others = max(count - 1 - (init is not None), 0)
     plain, robust, *drawn = starts.make(problem, objective, key, others, races)
     given = []

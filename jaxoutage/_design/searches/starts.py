@@ -25,9 +25,9 @@ _FAINT = 0.1
 _PATTERNS = 6
 _DUALITY_ITERATIONS = 20
 _MANY_ANTENNAS = 32
-# Random starts are worth trying once a stream's error power exceeds this fraction of its gain after
-# zero forcing. With SINR targets no user can be dropped, so the threshold is higher.
-_MOST_ERROR, _MOST_ERROR_WITH_TARGETS = 0.18, 0.5
+# A race pays once an error's power is this share of the gain that zero forcing leaves. It pays
+# sooner under power control, which may switch users off.
+_MOST_ERROR, _MOST_ERROR_WITH_POWER_CONTROL = 0.5, 0.18
 # An error counts as at least this share of the gain, so that nearly parallel users always race.
 _LEAST_ERROR = 0.005
 
@@ -40,7 +40,7 @@ def has_room(layout: Layout) -> bool:
     return all(n >= max(_MANY_ANTENNAS, 1.5 * sent, sum(layout.streams) / 4) for n, sent in sending)
 
 
-def needs_race(channel: LaneChannel, has_targets: bool) -> Array | None:
+def needs_race(channel: LaneChannel, has_power_control: bool) -> Array | None:
     """The draws [B] that need more than the structured starts. None is all of them.
 
     A large cell has, in effect, one optimum if every stream's estimate stands well apart from the
@@ -60,7 +60,7 @@ def needs_race(channel: LaneChannel, has_targets: bool) -> Array | None:
     apart = layout.by_user(gain / total(inverse.real * identity).swapaxes(0, 1))
     error = precoders.mean_error_gain(channel) * np.array(layout.tx_antennas)[:, None]
     error = jnp.maximum(layout.serving_links(error)[:, None], _LEAST_ERROR * layout.by_user(gain))
-    most = _MOST_ERROR_WITH_TARGETS if has_targets else _MOST_ERROR
+    most = _MOST_ERROR_WITH_POWER_CONTROL if has_power_control else _MOST_ERROR
     return ((error > most * apart) & layout.live).any((0, 1))
 
 
