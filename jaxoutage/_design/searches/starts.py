@@ -25,8 +25,8 @@ _FAINT = 0.1
 _PATTERNS = 6
 _DUALITY_ITERATIONS = 20
 _MANY_ANTENNAS = 32
-# A race pays once an error's power is this share of the gain that zero forcing leaves. It pays
-# sooner under power control, which may switch users off.
+# Random starts are worth trying once a stream's error power exceeds this fraction of its gain after
+# zero forcing. The threshold is lower under power control, which may switch users off.
 _MOST_ERROR, _MOST_ERROR_WITH_POWER_CONTROL = 0.5, 0.18
 # An error counts as at least this share of the gain, so that nearly parallel users always race.
 _LEAST_ERROR = 0.005
