@@ -31,11 +31,11 @@ class Program:
 
     def __init__(self, jaxpr: Any, results: Any) -> None:
         self._jaxpr, self._results = jaxpr, results
-        self._description = (_describe(jaxpr), results)
+        self._description = (_describe_jaxpr(jaxpr), results)
         self._hash = hash(self._description)
 
     def __call__(self, constants: list[Any], *arguments: Any) -> Any:
-        found = jax.core.eval_jaxpr(self._jaxpr, constants, *jax.tree.leaves(arguments))
+        found = jax.core.eval_jaxpr(self._jaxpr, [], *constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(self._results, found)
 
     def __hash__(self) -> int:
@@ -55,7 +55,12 @@ def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Program, list[
     # JAX would not trace a function again that it has seen, so it gets a new one.
     closed, results = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
     constants = [x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts]
-    return Program(closed.jaxpr, jax.tree.structure(results)), constants
+    # A newer JAX keeps the constants inside the jaxpr, so the program gets a copy without them.
+    parts = closed.jaxpr
+    inputs = [*parts.constvars, *parts.invars]
+    names = parts.debug_info.with_unknown_names()
+    jaxpr = core.Jaxpr([], inputs, parts.outvars, parts.eqns, parts.effects, names)
+    return Program(jaxpr, jax.tree.structure(results)), constants
 
 
 def _describe(value: Any) -> Hashable:
