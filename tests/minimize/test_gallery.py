@@ -1,6 +1,5 @@
 """`minimize` on the gallery's problems: stored answers, simulation, and the built-in downlink."""
 
-import contextlib
 import functools
 import re
 from pathlib import Path
@@ -24,8 +23,9 @@ NAMES = slow_but(problems.MODELS, "surface")
 @functools.cache
 def solved(name):
     draws = problems.stored_draws(name)
-    # Only these take so many steps that an optimised program repays its compiling.
-    with optimized() if name in ("cell_free", "rate_splitting") else contextlib.nullcontext():
+    if name == "surface":
+        return draws, jo.minimize(surface.problem, draws.start, draws.data)
+    with optimized():
         return draws, jo.minimize(problems.MODELS[name].problem, draws.start, draws.data)
 
 
