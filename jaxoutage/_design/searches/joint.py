@@ -43,6 +43,7 @@ _SHARPNESS = (30.0, 30.0, 30.0, 100.0, 100.0, 100.0, 300.0)
 # Beams count as optimal if the relative gain still predicted for them is at most this.
 _OPTIMALITY = {"float32": 1e-3, "float64": 1e-4}
 _WIDTH = 4500
+_NARROWEST_GROUP = 24
 
 
 class _Evaluation(NamedTuple):
@@ -189,13 +190,16 @@ def _climb(
     field = Entrants.unscored(lanes, state)
     if races is not None:  # without a race, the winner duplicates another finalist, so skip it
         field = field._replace(stopped=jnp.pad(~races, (0, lanes - len(races))))
+    # Most draws stop after one round. In narrow groups, the few that go on cost little more.
+    draws = lanes // count
+    width = min(layout.lanes_within(_WIDTH), draws, max(-(-draws // 3), _NARROWEST_GROUP))
     best, scores = race(
         partial(_round, settings=settings),
         field,
         problem,
         survivors=[count, 1],
         rounds=settings.rounds + 1,
-        width=min(layout.lanes_within(_WIDTH), lanes // count),
+        width=width,
     )
     # The history's first entry leaves out the race's winner, so the next shows what racing gained.
     history = jnp.concatenate([scores[:1, 1:].max(1), scores[1:].max(1)])
