@@ -38,6 +38,11 @@ class Batched:
         node._fill(*values)
         return node
 
+    def _replace_unchecked(self, **changes: Any) -> Self:
+        """`dataclasses.replace` without the constructor, which refuses draws marked with NaN."""
+        names = self._arrays + self._static
+        return self._unchecked(*(changes.get(name, getattr(self, name)) for name in names))
+
     def _fill(self, *values: Any) -> None:
         vars(self).update(zip(self._arrays + self._static, values, strict=True))
 

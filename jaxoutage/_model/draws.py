@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxoutage._model import fields, padding
+from jaxoutage._model import fields, padding, repeated
 from jaxoutage._model.channel import Channel
 from jaxoutage._numerics import checks, dispatch, host
 from jaxoutage._numerics.lanes import abs2
@@ -168,19 +168,17 @@ def replace_in_valid_draws(channel: Channel, valid: Any, **arrays: Any) -> Chann
     # The estimate may already be NaN in those draws.
     result = dataclasses.replace(channel, **{n: filled(n, 0) for n in ("estimate", *arrays)})
     unchecked = {"estimate": channel.estimate} | {name: filled(name, np.nan) for name in arrays}
-    vars(result).update(
-        {n: host.broadcast(x, getattr(result, n).shape) for n, x in unchecked.items()}
+    return result._replace_unchecked(
+        **{name: host.broadcast(x, getattr(result, name).shape) for name, x in unchecked.items()}
     )
-    return result
 
 
 def with_noise(channel: Channel, noise_var: Any) -> Channel:
-    """The channel with other noise powers. Draws that are marked with NaN stay so."""
-    if checks.is_traced(channel):
-        return dataclasses.replace(channel, noise_var=noise_var)
-    valid = np.isfinite(channel.estimate).all((-4, -3, -2, -1))
-    valid = np.asarray(valid & np.isfinite(channel.error_var).all((-2, -1)))
-    return replace_in_valid_draws(channel, valid, noise_var=noise_var, error_var=channel.error_var)
+    """The channel with other noise powers. They are already checked, and may add batch axes."""
+    rank = len(channel.batch_shape)
+    batch = np.broadcast_shapes(channel.batch_shape, noise_var.shape[:-1])
+    channel = jax.tree.map(lambda leaf: repeated.repeat(leaf, batch + leaf.shape[rank:]), channel)
+    return channel._replace_unchecked(noise_var=host.broadcast(noise_var, (*batch, channel.users)))
 
 
 def exponential_correlation(correlation: ArrayLike, antennas: int) -> Array:

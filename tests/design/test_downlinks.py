@@ -45,6 +45,14 @@ def test_the_precoders_follow_their_definitions():
     assert_parallel(columns(jo.max_sinr(CELL)), regularized(0.1))
 
 
+def test_the_regularization_may_have_batch_axes_and_a_value_for_each_user():
+    loadings = np.array([[0.7, 0.7, 0.7], [0.1, 2.0, 0.5]])
+    beams = jo.zero_forcing(CELL, regularization=loadings)
+    assert beams.batch_shape == (2,)
+    for found, loading in zip(beams, loadings, strict=True):
+        assert_parallel(columns(found), regularized(loading))
+
+
 def test_one_receive_antenna_needs_no_singular_value_decomposition():
     assert "svd" not in str(jax.make_jaxpr(jo.maximum_ratio)(CELL))
 

@@ -9,7 +9,6 @@ Every source has the same members:
 - `settings()` records the source in the results.
 """
 
-import copy
 import hashlib
 import math
 from functools import partial
@@ -184,9 +183,7 @@ def random_links(*, signal: Any, **links: Any) -> tuple[Channel, np.ndarray | No
 
 def _given_draws(channel: Channel, draws: Any, signal: str | None) -> GivenDraws:
     if signal not in (None, channel.signal):
-        # The constructor would refuse the draws that are marked as unusable with NaN.
-        channel = copy.copy(channel)
-        vars(channel)["signal"] = str(signal)
+        channel = channel._replace_unchecked(signal=str(signal))
     batch = channel.batch_shape
     count = _checked_draws(draws, batch, "the channel")
 
