@@ -24,12 +24,12 @@ def score_beams(channel: Channel, beams: Beams, eps: Any, rate: Any, method: Met
     """Their ε-outage rates, or their outages at `rate` if that is not None."""
     require_match(channel, beams)
     shape = (channel.users, beams.tx.shape[-1])
-    # The pipeline always takes an ε, but an outage at a given rate does not depend on it.
-    given = {"eps": eps, "weights": 1} if rate is None else {"eps": 0.5, "rate": rate}
+    given = {"eps": eps, "weights": 1} if rate is None else {"rate": rate}
     arguments = {name: pipeline.per_stream(name, value, *shape) for name, value in given.items()}
     settings = Settings(SumRate() if rate is None else WorstOutage(), 1, method=method)
     layout = Layout.of(channel, shape[1:] * channel.users)
-    return solve.run(Algorithm(_unchanged, ()), settings, channel, layout, arguments, init=beams)
+    algorithm = Algorithm(_unchanged, (), is_baseline=False)
+    return solve.run(algorithm, settings, channel, layout, arguments, init=beams)
 
 
 def _unchanged(problem: Problem, init: LaneBeams, key: Array, settings: Settings) -> Solution:

@@ -118,15 +118,16 @@ def _design(
     settings: Settings,
     **arguments: Array,
 ) -> Design:
-    for name in {"rate", "weights"} & set(arguments):
-        arguments[name] *= channel.layout.live
+    for name in ("rate", "weights"):
+        if name in arguments:
+            arguments[name] *= channel.layout.live
     problem = Problem(channel, tolerance=jnp.full_like(channel.noise[0], tolerance), **arguments)
 
     def scored(problem: Problem, init: LaneBeams | None) -> Solution:
         found = _search(algorithm, settings, key, problem, init)
         if found.value is not None:
             return found
-        guess = jnp.zeros_like(problem.eps)
+        guess = jnp.zeros(found.beams.tx[:, :, 0].shape)
         value = settings.objective.value(problem, found.beams, settings.method, guess)
         return found._replace(value=value, history=value.score[None])
 
