@@ -15,7 +15,7 @@ from jaxoutage._design.problem import Problem
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._model.layout import Layout
 from jaxoutage._numerics import linalg
-from jaxoutage._numerics.lanes import abs2, inner, total
+from jaxoutage._numerics.lanes import abs2, inner, repeat, select, total
 from jaxoutage._numerics.smoothness import in_range
 
 # Three max-SINR iterations give a random start its nulls. More would make the starts alike.
@@ -80,32 +80,45 @@ def make(
         channel = budgets.split_equally(channel, budget)[0]
     top = precoders.svd(channel)
 
-    def draw() -> LaneBeams:
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), random_beams(layout, key, 2 + count))
+    # Starts are made in turns, so that one compiled loop serves them all. A small channel takes two
+    # in each turn, side by side in the lanes, so both long max-SINR iterations run at once.
+    together, draws = 1 if has_room(layout) else 2, top.tx.shape[-1]
+    padded = -(-(2 + count) // together) * together
+    channel, top, budget = repeat((channel, top, budget), together)
 
-    def iterate(number: Array, drawn: LaneBeams, amplitudes: Array, noise: Array) -> LaneBeams:
+    def draw() -> LaneBeams:
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), random_beams(layout, key, padded))
+
+    def iterate(*turn: Any) -> LaneBeams:
         # Every draw gets the same random starts, so none depends on its place in the batch.
-        start = jax.tree.map(lambda a, b: jnp.where(number < 2, a, b[..., None]), top, drawn)
+        number, drawn, amplitudes, noise = jax.tree.map(
+            lambda x: jnp.repeat(jnp.moveaxis(x, 0, -1), draws, -1), turn
+        )
+        start = select(number < 2, top, drawn)
         believed = channel._replace(error=channel.error * (number > 0), noise=channel.noise * noise)
-        iterations = jnp.where(number < 2, max_sinr.ITERATIONS, _WARM_UP)
+        iterations = jnp.where(number[0] < 2, max_sinr.ITERATIONS, _WARM_UP)
         beams = max_sinr.iterate(believed, start, iterations, amplitudes).beams
         if budget is None:
             return beams
         beams = budgets.within_budget(layout, beams, budget, fill=True)
         return beams._replace(tx=beams.tx * amplitudes)
 
-    def if_needed(job: tuple[Any, ...]) -> LaneBeams:
+    def if_needed(turn: tuple[Any, ...]) -> LaneBeams:
         if races is None:
-            return iterate(*job)
-        return lax.cond((job[0] < 2) | races.any(), iterate, lambda *_: top, *job)
+            return iterate(*turn)
+        return lax.cond((turn[0][0] < 2) | races.any(), iterate, lambda *_: top, *turn)
 
-    # They are made one after another, so that one compiled loop serves them all.
-    numbers = np.arange(2 + count, dtype=np.uint32)
-    noises = jnp.array([objective.start_noise(number) for number in range(2 + count)], float)
-    blank = jax.tree.map(lambda x: jnp.zeros((2 + count, *x.shape[:-1]), x.dtype), top)
+    numbers = np.arange(padded, dtype=np.uint32)
+    noises = jnp.array([objective.start_noise(number) for number in range(padded)], float)
+    blank = jax.tree.map(lambda x: jnp.zeros((padded, *x.shape[:-1]), x.dtype), top)
     drawn = draw() if races is None else lax.cond(races.any(), draw, lambda: blank)
-    made = lax.map(if_needed, (numbers, drawn, _amplitudes(layout, count), noises))
-    starts = [LaneBeams(tx, rx) for tx, rx in zip(*made, strict=True)]
+    jobs = (numbers, drawn, _amplitudes(layout, padded), noises)
+    made = lax.map(if_needed, jax.tree.map(lambda x: x.reshape(-1, together, *x.shape[1:]), jobs))
+    places = (divmod(number, together) for number in range(2 + count))
+    starts = [
+        LaneBeams(*(side[turn, ..., place * draws : (place + 1) * draws] for side in made))
+        for turn, place in places
+    ]
     targets = objective.sinr_targets(problem)
     if targets is not None:
         starts[1] = duality.iterate(
@@ -114,14 +127,12 @@ def make(
     return starts
 
 
-def _amplitudes(layout: Layout, count: int) -> Array:
-    """[2 + count, K, d, 1, 1]. Every other random start turns some streams down, in rotation.
+def _amplitudes(layout: Layout, starts: int) -> Array:
+    """[starts, K, d, 1]. Every other random start turns some streams down, in rotation.
 
     The best beams often nearly give up on a stream, which an ascent from equal powers seldom does.
     """
     place = np.cumsum(layout.live).reshape(layout.live.shape) - 1
     period = min(sum(layout.streams), _PATTERNS)
-    faint = [
-        (n >= 2) & (n % 2 == 0) & (place % period == n // 2 % period) for n in range(2 + count)
-    ]
-    return jnp.asarray(np.where(np.array(faint)[..., None], _FAINT, 1), float)
+    faint = [(n >= 2) & (n % 2 == 0) & (place % period == n // 2 % period) for n in range(starts)]
+    return jnp.asarray(np.where(faint, _FAINT, 1), float)
