@@ -2,9 +2,20 @@
 
 Thresholds are `Decomposed.relative(x)`, inside the support. Derivatives in the threshold are taken
 in log x, and those in the amplitudes are in the basis and units of the `Factors`.
+
+A tail is the integral of M(s) / s, with M(s) = E e^(s Z). Differentiating under the integral
+multiplies the integrand by a derivative of log M, so the tail's own nodes serve for its derivatives
+too. Let J = diag(−1, 1, …, 1) hold the signs of the amplitudes' powers in Z, and let E now be the
+mean under the tilt s, that is, with the distribution weighted by e^(s Z). The derivatives are
+
+    2 s J E X                   in the mean of X,
+    s J + s² J E[X Xᴴ] J        in the covariance of X,
+    s q  and  s q + s² b q²     in the power b and the weight w of a term of Q; q = 1 / (1 − s w).
+
+In the one-factor model the tilted covariance of X is diag(w q) plus a matrix of rank one, which
+comes from the common factor. The diagonal part and s J add up to s J diag(q).
 """
 
-from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -31,6 +42,20 @@ class Placed(NamedTuple):
     tilted: TiltedRatio
     tilt: Array  # as `find_saddle` gives it
     missing: Array  # see `TiltedRatio.missing_variance`
+
+
+class _Sums(NamedTuple):
+    """The integrals that make up the tail and its derivatives, or one node's terms of them.
+
+    Each field names what multiplies M(s). Where it names two things, they are the real and the
+    imaginary part of one complex array, so that one kernel computes both.
+    """
+
+    tail: Array  # 1 / s for the tail itself, and E |X₀|² / x for its derivative in log x
+    mean: Array  # E Re X, and E Im X
+    outer: Array  # s times the part of E[X Xᴴ] that comes from the mean and the common factor
+    diagonal: Array  # q, for each amplitude
+    rest: Array  # q, and s q², for each term of Q
 
 
 @partial(jax.jit, static_argnums=0)
@@ -80,12 +105,12 @@ def slopes(kind: str, rule: Rule, placed: Placed) -> tuple[Array, Array, Partial
     """
     contour, tilted = placed[:2]
 
-    def visit(node: Node) -> tuple[Array, ...]:
+    def visit(node: Node) -> _Sums:
         node = node._replace(value=node.value * node.s) if kind == "pdf" else node
         return _terms_of_slopes(contour.integrand, contour.width, tilted, node)
 
     sums = contour.total(visit, rule)
-    value, factor = contour.value_and_factor(kind, sums[0].real)
+    value, factor = contour.value_and_factor(kind, sums.tail.real)
     by_x, factor = _slope_in_x(sums, tilted, placed.missing), factor * tilted.side
     scale = 1 / by_x if kind == "quantile" else factor
     return value, by_x * factor, _partials(sums, tilted, placed.missing, scale)
@@ -97,10 +122,12 @@ def chernoff(relative: Array, factors: Factors) -> tuple[Array, Array, Partials]
     tolerance = float(64 * jnp.finfo(relative.dtype).eps)
     tilt = find_saddle(relative, factors, zero[0], with_pole=False, tolerance=tolerance)
     tilted, origin = TiltedRatio.of(relative, factors, tilt), Pair(zero, zero)
+    # There is no integral here, so take the terms of a single node, at s = c.
     node = Node(
         origin, Pair(one, zero), Pair(zero, one), FactorAtNode(Pair(one, zero), origin, origin)
     )
-    sums = [y[..., 0, :] for y in _terms_of_slopes(_integrand(tilted), one[0], tilted, node)]
+    terms = _terms_of_slopes(_integrand(tilted), one[0], tilted, node)
+    sums = _Sums(*(y[..., 0, :] for y in terms))
     missing = tilted.missing_variance(tilted.balance(pole=0)[0])
     found = _slope_in_x(sums, tilted, missing), _partials(sums, tilted, missing, one[0])
     return jnp.minimum(tilted.exponent, 0), *found
@@ -126,58 +153,64 @@ def _signal(tilted: TiltedRatio, factor: FactorAtNode) -> tuple[Pair, Pair]:
     return real * real + imag * imag, factor.variance * loading**2
 
 
-def _terms_of_slopes(
-    integrand: Integrand, width: Array, tilted: TiltedRatio, node: Node
-) -> tuple[Array, ...]:
-    """The terms of the tail's sum and of its derivatives' sums. A complex array holds two sums.
-
-    With J = diag(−1, 1, …, 1) and moments under the tilt s, the derivative of log E e^(s Z) is
-    2 s J E X in the mean of X, and s J + s² J E[X Xᴴ] J in its covariance.
-    """
+def _terms_of_slopes(integrand: Integrand, width: Array, tilted: TiltedRatio, node: Node) -> _Sums:
+    """What a group of nodes adds to each sum."""
     z, value, factor, count = node.z, stored(node.value), node.factor, len(tilted.gains)
-    scaled = value * node.s * tilted.side
-    # The noise and X₀ have no weight, so they share the first entry.
+    times_s = value * node.s * tilted.side
+    # The noise and X₀ have no weight, so they share the first entry, whose q is 1.
     each = (z * jnp.pad(integrand.weights, ((1, 0), (0, 0)))[:, None]).resolvent()
     q, rest_q = each[:count], jax.tree.map(lambda y: jnp.concatenate([y[:1], y[count:]]), each)
+
+    # E X = q (m + ℓ E z₀). The tilt is complex, so E Re X and E Im X are complex numbers too.
     mean, loadings = (tilted.moved * tilted.gains)[:, None], (tilted.spread * tilted.gains)[:, None]
     real, imag = q * (factor.real * loadings + mean.re), q * (factor.imag * loadings + mean.im)
     (real, imag), spread, pivot = stored((real, imag)), q * loadings, tilted.pivot[:, None]
-    # E[X Xᴴ] has a symmetric real part and an antisymmetric imaginary one. Their sum holds both.
-    left = (real + imag) * scaled, (imag + real * -1) * scaled, spread * (factor.variance * scaled)
+
+    # `outer` is Hermitian, so its real part is symmetric and its imaginary part antisymmetric. We
+    # keep only their sum, from which `_partials` gets both back.
+    left = [(real + imag) * times_s, (imag + real * -1) * times_s]
+    left.append(spread * (factor.variance * times_s))
     left = stored(left) if count > 3 else left  # else it is computed again for each column
-    second = jnp.where(pivot[:, None] & pivot, 0, left[2][:, None].im_times(spread))
-    second += left[0][:, None].im_times(real) + left[1][:, None].im_times(imag)
-    # The pivot's variance would cancel against its entry of s J, so the two are summed as one.
+    outer = jnp.where(pivot[:, None] & pivot, 0, left[2][:, None].im_times(spread))
+    outer += left[0][:, None].im_times(real) + left[1][:, None].im_times(imag)
+
+    # For the pivot (see `TiltedRatio`), the common factor's variance nearly cancels the diagonal
+    # term. So that variance is left out of `outer`, and the sum of the two is taken in closed form.
     pivot_gain = total(jnp.where(tilted.pivot, tilted.gains, 0))
     others = (
         signs_in_form(tilted.gains) * jnp.where(tilted.pivot, 0, pivot_gain * tilted.loadings) ** 2
     )
     own = z * (q * (others * -width * tilted.side)[:, None]).total() + tilted.pivot_share
-    direct = jnp.where(pivot, (value * own * factor.variance).im_times(q), value.im_times(q))
+    diagonal = jnp.where(pivot, (value * own * factor.variance).im_times(q), value.im_times(q))
     steady, fading = _signal(tilted, factor)
-    return (
+    return _Sums(
         Pair(value.im_over(node.s), value.im_times(steady + fading)).packed(),
         Pair(value.im_times(real), value.im_times(imag)).packed(),
-        second,
-        direct,
-        Pair(value.im_times(rest_q), scaled.im_times(rest_q * rest_q)).packed(),
+        outer,
+        diagonal,
+        Pair(value.im_times(rest_q), times_s.im_times(rest_q * rest_q)).packed(),
     )
 
 
-def _slope_in_x(sums: Sequence[Array], tilted: TiltedRatio, missing: Array) -> Array:
-    """The integral's derivative in log x, from the sums of `_terms_of_slopes`."""
-    return sums[0].imag + missing * sums[0].real * tilted.side * tilted.spread[0] ** 2
+def _slope_in_x(sums: _Sums, tilted: TiltedRatio, missing: Array) -> Array:
+    """The integral's derivative in log x."""
+    return sums.tail.imag + missing * sums.tail.real * tilted.side * tilted.spread[0] ** 2
 
 
-def _partials(sums: Sequence[Array], tilted: TiltedRatio, missing: Array, scale: Array) -> Partials:
-    """`scale` times its derivatives in the terms. The gains come last, since they may be huge."""
-    whole, first, second, direct, rest = (y * scale for y in sums)
-    signs, gains, missing = signs_in_form(direct), tilted.gains, missing * whole.real
-    direct = jnp.where(tilted.pivot, direct, (direct + missing * tilted.weights) * gains * gains)
-    loadings, mirrored = tilted.spread * gains, second.swapaxes(0, 1)
-    by_cov = Pair(mirrored + second, mirrored - second) * 0.5
+def _partials(sums: _Sums, tilted: TiltedRatio, missing: Array, scale: Array) -> Partials:
+    """`scale` times the integral's derivatives in the mean and covariance of X, and in Q.
+
+    The terms in `missing` are 0 unless the saddle search stopped short of a pole. They then add
+    the variance that the tilted moments lack. The gains are applied last, since they may be huge.
+    """
+    tail, mean, outer, diagonal, rest = (y * scale for y in sums)
+    signs, gains, missing = signs_in_form(diagonal), tilted.gains, missing * tail.real
+    with_gains = (diagonal + missing * tilted.weights) * gains * gains
+    diagonal = jnp.where(tilted.pivot, diagonal, with_gains)  # the pivot's has its gain already
+    loadings, mirrored = tilted.spread * gains, outer.swapaxes(0, 1)
+    by_cov = Pair(mirrored + outer, mirrored - outer) * 0.5
     by_cov += missing * loadings * loadings[:, None]
-    by_cov += jnp.where(np.eye(len(gains), dtype=bool)[..., None], signs * direct, 0)
+    by_cov += jnp.where(np.eye(len(gains), dtype=bool)[..., None], signs * diagonal, 0)
     by_weight = rest.real + rest.imag * tilted.rest.powers + missing * tilted.rest.weights
     by_rest = Form(by_weight, rest.real).times(tilted.rest_gains).times(tilted.rest_gains)
-    return Partials(Pair.of(first).conj() * (2 * signs), by_cov * (signs * signs[:, None]), by_rest)
+    return Partials(Pair.of(mean).conj() * (2 * signs), by_cov * (signs * signs[:, None]), by_rest)
