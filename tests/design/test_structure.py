@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from problems import complex_normal, optimized, stored_downlink
+from problems import complex_normal, quickly, stored_downlink
 
 import jaxoutage as jo
 from experiments.massive_mimo import problems as large
@@ -135,13 +135,12 @@ def test_caps_just_above_a_known_solution_are_met(room):
 
 
 @pytest.mark.slow
-@optimized()
 def test_converged_beams_are_stationary_and_stopped_ones_do_not_claim_it():
     channel = jo.random_channel(jax.random.key(1), 4, 3, 3, snr_db=20, k_factor=300, draws=8)
     design, early = (jo.design_beams(channel, 0.1, starts=1, rounds=n) for n in (None, 1))
     assert design.converged.all()
     assert np.all(early.sum_rate[early.converged] >= design.sum_rate[early.converged] * 0.999)
-    slopes = jax.grad(lambda beams: jo.outage_rate(channel, beams, 0.1).sum())(design.beams)
+    slopes = quickly(jax.grad(lambda b: jo.outage_rate(channel, b, 0.1).sum()))(design.beams)
     for slope in jax.tree.leaves(jo.sphere.tangent(design.beams, slopes)):
         assert np.all(np.linalg.norm(slope, axis=-2).max((1, 2)) < 0.02 * design.sum_rate)
 
