@@ -16,9 +16,11 @@ from jaxoutage._design.public.rate_and_outage import design_beams, minimize_outa
 from jaxoutage._design.result import Design
 from jaxoutage._files.channels.load import load_channel
 from jaxoutage._files.designs.design_file import load_beams, save_design
-from jaxoutage._laws.gaussian import Gaussian
+from jaxoutage._laws import Ellipsoid, Gaussian, Law, empirical, independent_join, independent_sum
 from jaxoutage._minimize.api import minimize
+from jaxoutage._minimize.constraints import equal
 from jaxoutage._minimize.result import Optimum
+from jaxoutage._minimize.sqp.status import Status
 from jaxoutage._model.beams import Beams
 from jaxoutage._model.channel import Channel
 from jaxoutage._model.draws import random_channel
@@ -38,6 +40,7 @@ from jaxoutage._runtime.settings import configure
 from jaxoutage._sweep.api import sweep
 from jaxoutage._sweep.statistics import mean_interval, paired_difference
 from jaxoutage._sweep.storing.reading import load_sweep
+from jaxoutage._sweep.study import study
 
 __version__: str
 
@@ -46,15 +49,22 @@ __all__ = [
     "Channel",
     "Decay",
     "Design",
+    "Ellipsoid",
     "Gaussian",
+    "Law",
     "Optimum",
     "Simulation",
+    "Status",
     "allocate_power",
     "chernoff_bound",
     "configure",
     "design_beams",
     "duality_beams",
+    "empirical",
+    "equal",
     "estimated_channel",
+    "independent_join",
+    "independent_sum",
     "interference_alignment",
     "leakage",
     "load_beams",
@@ -80,6 +90,7 @@ __all__ = [
     "simulate_outage",
     "smooth_max",
     "sphere",
+    "study",
     "svd_beams",
     "sweep",
     "wmmse",
