@@ -19,6 +19,9 @@ from jaxoutage._runtime import current_device, own_settings
 # A sum over an axis up to this long is written out term by term. XLA vectorises that far better.
 UNROLL_LIMIT = 8
 
+# With this few lanes there is little to vectorise, so code that compiles sooner is preferred.
+FEW_LANES = 8
+
 # A matrix product with this many multiplications in each lane is faster in a library routine.
 _MATRIX_PRODUCT = 2048
 

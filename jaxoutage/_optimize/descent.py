@@ -2,19 +2,26 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from jaxoutage._numerics.lanes import select, total
-from jaxoutage._optimize.quasi_newton import lbfgs
+from jaxoutage._optimize.quasi_newton import LaneOptimizer, lbfgs
 from jaxoutage._optimize.spheres import radial_part, retract, tangent
 
-Optimizer: TypeAlias = optax.GradientTransformation
-LaneOptimizer: TypeAlias = optax.GradientTransformationExtraArgs
+
+class Optimizer(Protocol):
+    """An optax optimizer. It is not named as such, since importing optax delays a first answer."""
+
+    @property
+    def init(self) -> Any: ...
+    @property
+    def update(self) -> Any: ...
+
+
 # evaluate(point, aux of the best point so far) -> (loss, gradient, aux of this point)
 Evaluate: TypeAlias = Callable[[Any, Any], tuple[Array, Any, Any]]
 
