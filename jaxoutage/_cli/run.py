@@ -13,7 +13,7 @@ import jaxoutage
 from jaxoutage import _runtime
 from jaxoutage._cli.commands import design, evaluate, plot, sweep
 from jaxoutage._cli.flags import numbers, shared
-from jaxoutage._sweep.running.functions import is_from_function
+from jaxoutage._sweep.calling import is_from_function
 
 COMMANDS = {"design": design, "evaluate": evaluate, "sweep": sweep, "plot": plot}
 

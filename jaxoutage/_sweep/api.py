@@ -1,34 +1,26 @@
-"""The public `sweep`: check the arguments into a plan, run it, and store the results."""
+"""The public `sweep`: check the arguments into a plan for the built-in channels, and run it."""
 
 import warnings
 from collections.abc import Sequence
-from contextlib import closing
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxoutage._files.atomic import PathLike
 from jaxoutage._model.beams import stream_counts
 from jaxoutage._model.channel import Channel
-from jaxoutage._numerics import checks, dispatch
-from jaxoutage._runtime import require_sound_backend
-from jaxoutage._sweep.planning import sources
-from jaxoutage._sweep.planning.competitors import (
-    Algorithms,
-    Competitor,
-    checked_competitors,
-    require_all_used,
-)
-from jaxoutage._sweep.planning.grid import checked_grid
-from jaxoutage._sweep.planning.options import Options, checked_power, checked_weights
-from jaxoutage._sweep.planning.plan import Plan, differences
-from jaxoutage._sweep.running import capacity, recheck
+from jaxoutage._numerics import dispatch
+from jaxoutage._sweep.channels import sources
+from jaxoutage._sweep.channels.competitors import Algorithms, checked_competitors, require_all_used
+from jaxoutage._sweep.channels.grid import checked_grid
+from jaxoutage._sweep.channels.options import Options, checked_power, checked_weights
+from jaxoutage._sweep.channels.plan import SweepPlan
+from jaxoutage._sweep.channels.request import Request
+from jaxoutage._sweep.plan import checked_seed
+from jaxoutage._sweep.running import engine
 from jaxoutage._sweep.running.cluster import Cluster
-from jaxoutage._sweep.running.runner import Runner
-from jaxoutage._sweep.storing import reading, results
+from jaxoutage._sweep.storing import results
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -149,7 +141,7 @@ def sweep(
     """
     results.import_xarray(files=out is not None)
     with dispatch.own_settings():
-        seed, least_power = sources.checked_seed(seed), target_rate is not None
+        seed, least_power = checked_seed(seed), target_rate is not None
         links: Any = {"users": users, "rx_antennas": rx_antennas, "tx_antennas": tx_antennas}
         links |= {"serving": serving, "path_loss_db": path_loss_db, "normalize": normalize}
         source = sources.checked_source(channel, seed, draws, signal, R=R, pilots=pilots, **links)
@@ -163,91 +155,23 @@ def sweep(
         require_all_used(competitors, options, least_power, weights, power)
         factors = checked_weights(weights, options.shape)
         budget = checked_power(power, source.shapes.transmitters, least_power)
-        plan = Plan(source, competitors, grid, options, factors, budget, seed, bool(beams))
-    redone = (redo,) if isinstance(redo, str) else tuple(redo)
-    for label in redone:
-        checks.require_choice("redo", label, plan.coordinates["algorithm"])
-
+        request = Request(source, competitors, grid, options, factors, budget, seed, bool(beams))
     cluster = Cluster(devices)
-    require_sound_backend(cluster.devices[0].platform)
-    _require_same_call(cluster, plan, {"file": bool(out), "chunk given": chunk is not None})
-    runner = Runner(plan, cluster, chunk, progress)
-    # The kernels choose their widths by the default device while they are traced.
-    with jax.default_device(cluster.local_devices[0]):
-        dataset = _in_memory(runner) if out is None else _on_disk(runner, out, redone)
+    dataset = engine.run(plan := SweepPlan(request, cluster, chunk), cluster, out, redo, progress)
     _warn_of_nan(plan, dataset)
     return dataset
 
 
-def _in_memory(runner: Runner) -> "Dataset":
-    plan = runner.plan
-    runner.cluster.on_all(lambda: capacity.require_memory(plan))
-    runner.compile(plan.tasks)
-    recheck.require_same_on_all_hosts(runner)
-    outline = results.outline(plan)
-    arrays = {name: np.zeros(array.shape, array.dtype) for name, array in outline.items()}
-    runner.run([0] * len(plan.tasks), partial(results.insert, arrays))
-    return outline.copy(data=arrays)
-
-
-def _on_disk(runner: Runner, out: PathLike, redo: Sequence[str]) -> "Dataset":
-    from jaxoutage._sweep.storing.output import Output  # some builds of Python have no sqlite3
-
-    plan, on_lead = runner.plan, runner.cluster.on_lead
-    with closing(Output(plan, out, redo)) as output:
-        done, release = on_lead(output.open)
-        is_upgraded = release != results.library_versions()["jaxoutage_version"]
-        # Stored results are checked for the user's functions. Those of a built-in algorithm are
-        # checked only if this release is about to add to the results of another.
-        stored = [task for task in plan.tasks if not done or done[task.number]]
-        checked = [t for t in stored if not t.competitor.is_built_in or (done and is_upgraded)]
-        unfinished = [task for task in plan.tasks if done and done[task.number] < plan.source.draws]
-        runner.compile(checked + unfinished)
-        recheck.require_same_on_all_hosts(runner)
-        for competitor in plan.competitors:
-            own = [task for task in checked if task.competitor is competitor]
-            if own and recheck.has_changed(runner, own, output.first_chunk, is_upgraded):
-                _report_change(competitor, out, bool(done), release if is_upgraded else None)
-        if done:
-            runner.run(done, partial(on_lead, output.save))
-            on_lead(output.finish)
-    return reading.load_sweep(out)
-
-
-def _report_change(changed: Competitor, out: PathLike, can_redo: bool, release: str | None) -> None:
-    """Refuse to go on with a changed function. If an upgrade changed our own design, only warn."""
-    label = changed.label
-    cure = f"To discard those results alone, pass redo={label!r} (--redo {label}) once."
-    if not can_redo:
-        cure = "The file is finished, so redo cannot change it, but load_sweep still reads it."
-    found = f"{out} holds results of another version of the algorithm {label!r}"
-    if not (release and changed.is_ours):
-        raise ValueError(
-            f"{found}: it now gives other results on the same draws. Its code has changed, or "
-            f"something that it uses. {cure} To compute everything again, choose another output."
-        )
-    message = f"{found}, from jaxoutage {release}. They are kept. {cure}"
-    warnings.warn(message, RuntimeWarning, stacklevel=4)
-
-
-def _require_same_call(cluster: Cluster, plan: Plan, more: dict[str, Any]) -> None:
-    lead, *others = cluster.on_all(lambda: plan.settings | results.library_versions() | more)
-    for host, other in enumerate(others, 1):
-        if changes := differences(lead, other):
-            raise ValueError(
-                f"Process {host} was given another sweep than process 0: {changes}. "
-                "Run the same one, with the same libraries, on every host."
-            )
-
-
-def _warn_of_nan(plan: Plan, dataset: "Dataset") -> None:
-    name, what = ("total_power", "power") if plan.is_least_power else ("sum_rate", "rate")
+def _warn_of_nan(plan: SweepPlan, dataset: "Dataset") -> None:
+    name, what = ("total_power", "power") if "total_power" in dataset else ("sum_rate", "rate")
     missing = dict.fromkeys(plan.coordinates["algorithm"], 0)
     for task in plan.tasks:  # one task at a time, since the file may be larger than the memory
-        missing[task.competitor.label] += np.isnan(dataset[name][task.position].values).sum()
+        missing[task.label] += np.isnan(dataset[name][task.position].values).sum()
     if total := sum(missing.values()):
         whose = ", ".join(f"{count} of {label}" for label, count in missing.items() if count)
-        cure = ' method="auto" answers where the series cannot.' * (plan.options.method == "series")
+        cure = ' method="auto" answers where the series cannot.' * (
+            plan.settings["method"] == "series"
+        )
         warnings.warn(
             f"{total} of {dataset[name].size} designs have a {what} of NaN ({whose}), which "
             f"xarray's own mean and sum would skip without a word.{cure}",

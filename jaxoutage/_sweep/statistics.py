@@ -1,4 +1,4 @@
-"""Means over a sweep's draws, with confidence intervals."""
+"""Means and medians over the draws, with confidence intervals."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -30,10 +30,9 @@ def mean_interval(
         of `values` and its units. With `where`, it also holds the number of `draws` in each mean.
     """
     require_draws(values)
-    if not 0 < confidence < 1:
-        raise ValueError(f"confidence must be between 0 and 1, such as 0.95, not {confidence}.")
+    _require_confidence(confidence)
     xarray, numbers = import_xarray(), values.astype(np.float64, copy=False)
-    counted = xarray.ones_like(values, bool) & (where is None or _checked_mask(where, values))
+    counted = xarray.ones_like(values, bool) & (where is None or checked_mask(where, values))
     count = counted.sum("draw")
     with np.errstate(invalid="ignore", divide="ignore"):  # too few draws give NaN
         mean = numbers.where(counted, 0).sum("draw", skipna=False) / count
@@ -43,7 +42,8 @@ def mean_interval(
     found = {"average": mean, "low": mean - margin, "high": mean + margin, "standard_error": error}
     means = xarray.Dataset({name: x.assign_attrs(values.attrs) for name, x in found.items()})
     means.attrs = {"confidence": confidence, "draws": values.sizes["draw"]}
-    return means if where is None else means.assign(draws=count.drop_attrs())
+    count.attrs = {}
+    return means if where is None else means.assign(draws=count)
 
 
 def paired_difference(
@@ -64,42 +64,60 @@ def paired_difference(
         where, confidence: as in `mean_interval`, whose fields are returned.
     """
     require_draws(values)
-    names = values["algorithm"].values.tolist() if "algorithm" in values.dims else []
-    if baseline not in names:
-        raise ValueError(
-            f"baseline must be on the `algorithm` dimension of values, {names}, not {baseline!r}."
-        )
-    if where is not None and "algorithm" in _checked_mask(where, values).dims:
+    gain = _gain(values, baseline)
+    if where is not None and "algorithm" in checked_mask(where, values).dims:
         where = where.drop_sel(algorithm=baseline) & where.sel(algorithm=baseline, drop=True)
-    values = values.astype(np.float64, copy=False)
-    gain = values.drop_sel(algorithm=baseline) - values.sel(algorithm=baseline, drop=True)
-    gain.attrs = values.attrs | {"long_name": f"Gain over {baseline}"}
     return mean_interval(gain, where=where, confidence=confidence)
 
 
-def mean_power(
-    power: "DataArray", baseline: str | None = None, confidence: float = 0.95
+def summary(
+    values: "DataArray",
+    statistic: str = "mean",
+    *,
+    baseline: str | None = None,
+    db: bool = False,
+    common: bool = True,
+    unsolved: float = np.inf,
+    confidence: float = 0.95,
 ) -> "Dataset":
-    """The mean power in dB, or the mean of the dB saved over `baseline`, with an interval.
+    """A statistic's `average`, `low` and `high`, and the number of `draws` that count as solved.
 
-    Only the draws of `solved_by_all` count, since the others have infinite power.
+    A draw is solved where its value is finite. The arguments are those of `plot.curves`.
     """
-    require_draws(power)
-    where = (power < np.inf).drop_attrs()
-    if "algorithm" in where.dims:
-        where = where.transpose(..., "algorithm", "draw")
-        where = where.copy(data=solved_by_all(where.values))
+    require_draws(values)
+    _require_confidence(confidence)
+    solved = values.copy(data=np.isfinite(values.values))
+    solved.attrs = {}
+    if statistic == "solved":
+        return share_interval(solved, confidence).assign(draws=solved.sum("draw"))
+    if statistic == "median":
+        values = values.astype(np.float64).fillna(unsolved)
+        values = decibels(values) if db else values
+        if baseline is not None:  # two unsolved draws are a tie
+            values = _gain(values, baseline).fillna(0)
+        return _median_interval(values, confidence).assign(draws=solved.sum("draw").min())
+    shared = [name for name in values.dims if name != "draw" and (common or name == "algorithm")]
+    counted = solved & (solved | ~solved.any("draw")).all(shared)  # as in `solved_by_all`
     if baseline is not None:
-        with np.errstate(invalid="ignore"):  # inf − inf, in draws that are not counted
-            saved = -decibels(power)
-            means = paired_difference(saved, baseline, where=where, confidence=confidence)
-        names = power.attrs | {"long_name": f"Power saved over {baseline}", "units": "dB"}
-        return means.assign(average=means.average.assign_attrs(names))
-    means = mean_interval(power, where=where, confidence=confidence).drop_vars("standard_error")
+        values = decibels(values) if db else values
+        return paired_difference(values, baseline, where=counted, confidence=confidence)
+    if values.dtype == bool and not db:
+        return share_interval(values, confidence).assign(draws=solved.sum("draw"))
+    means = mean_interval(values, where=counted, confidence=confidence).drop_vars("standard_error")
+    if not db:
+        return means
     # The interval is converted to dB to first order. Power has a long tail, so the lower end of its
     # own interval is often negative, and has no logarithm.
     level, half_width = decibels(means.average), 10 / np.log(10) * (means.high / means.average - 1)
     return means.assign(average=level, low=level - half_width, high=level + half_width)
+
+
+def as_saving(gains: "Dataset", baseline: str) -> "Dataset":
+    """The `summary` of the dB that others spend beyond the baseline, as the dB that they save."""
+    names = gains.average.attrs | {"long_name": f"Power saved over {baseline}"}
+    return gains.assign(
+        average=(0 - gains.average).assign_attrs(names), low=-gains.high, high=-gains.low
+    )
 
 
 def decibels(ratio: "DataArray") -> "DataArray":
@@ -134,7 +152,39 @@ def require_draws(values: Any) -> None:
         raise ValueError(f"values must be {rule}.")
 
 
-def _checked_mask(where: Any, values: "DataArray") -> "DataArray":
+def _require_confidence(confidence: float) -> None:
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must be between 0 and 1, such as 0.95, not {confidence}.")
+
+
+def _gain(values: "DataArray", baseline: str) -> "DataArray":
+    names = values["algorithm"].values.tolist() if "algorithm" in values.dims else []
+    if baseline not in names:
+        raise ValueError(
+            f"baseline must be on the `algorithm` dimension of values, {names}, not {baseline!r}."
+        )
+    numbers = values.astype(np.float64, copy=False)
+    with np.errstate(invalid="ignore"):  # inf − inf
+        gain = numbers.drop_sel(algorithm=baseline) - numbers.sel(algorithm=baseline, drop=True)
+    return gain.assign_attrs(values.attrs | {"long_name": f"Gain over {baseline}"})
+
+
+def _median_interval(values: "DataArray", confidence: float) -> "Dataset":
+    """The median, between two order statistics that cover it whatever the distribution."""
+    count, values = (
+        values.sizes["draw"],
+        values.transpose(..., "draw").drop_vars("draw", errors="ignore"),
+    )
+    ordered = values.copy(data=np.sort(values.values))
+    outside = np.sum(scipy.special.bdtr(np.arange(count), count, 0.5) <= (1 - confidence) / 2)
+    with np.errstate(invalid="ignore"):
+        median = (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
+    low, high = (ordered[..., n].where(outside > 0) for n in (outside - 1, -outside))
+    found = {"average": median.assign_attrs(values.attrs), "low": low, "high": high}
+    return import_xarray().Dataset(found)
+
+
+def checked_mask(where: Any, values: "DataArray") -> "DataArray":
     xarray = import_xarray()
     is_mask = isinstance(where, xarray.DataArray) and where.dtype == bool
     if not is_mask or not set(where.dims) <= set(values.dims):

@@ -12,7 +12,7 @@ import scipy.stats
 from command_line import AXES, EXAMPLE, RANDOM, SWEEP, row
 
 import jaxoutage as jo
-from jaxoutage._sweep.running import designs
+from jaxoutage._sweep.channels import designs
 
 
 def test_the_example_needs_no_extra_and_prints_the_rates_that_it_writes(run, monkeypatch):
@@ -191,7 +191,7 @@ def test_ctrl_c_says_how_to_go_on(run, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("jaxoutage._sweep.running.runner.Runner.run", interrupt)
+    monkeypatch.setattr("jaxoutage._sweep.running.engine._compute", interrupt)
     assert "same command to resume" in run(f"{SWEEP} {RANDOM}", status=130)
 
 

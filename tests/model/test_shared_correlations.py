@@ -17,7 +17,7 @@ from problems import complex_normal, quickly, random_correlation
 
 import jaxoutage as jo
 from jaxoutage._model import repeated
-from jaxoutage._sweep.planning import sources
+from jaxoutage._sweep.channels import sources
 
 RNG = np.random.default_rng(0)
 ROWS, MATRICES = complex_normal(RNG, 2, 5, 2, 3), random_correlation(RNG, 2, 1, 2, 3)

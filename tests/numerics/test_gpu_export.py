@@ -11,7 +11,7 @@ import pytest
 import jaxoutage as jo
 from jaxoutage._design.algorithms import ALGORITHMS
 from jaxoutage._numerics import lanes
-from jaxoutage._sweep.running.capacity import bytes_per_draw, default_draws
+from jaxoutage._sweep.channels.capacity import bytes_per_draw, default_draws
 
 pytestmark = pytest.mark.slow
 

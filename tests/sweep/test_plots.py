@@ -84,8 +84,8 @@ def test_each_users_own_eps_labels_the_axis(results, ax):
     assert [tick.get_text() for tick in ax.get_xticklabels()] == ["0.1,0.2", "0.1"]
 
 
-def test_power_is_the_mean_over_the_draws_that_all_solve(powers, ax):
-    jo.plot.power(powers, sinr=True, ax=ax)
+def test_power_can_be_the_mean_over_the_draws_that_all_solve_at_each_point(powers, ax):
+    jo.plot.power(powers, sinr=True, common=False, ax=ax)
     assert ax.get_xlabel() == "Target SINR (dB)"
     new, old = (10 ** (line.get_xydata().T / 10) for line in ax.lines)
     np.testing.assert_allclose(new, [[1, 3, 7], [2, 2, 20]])

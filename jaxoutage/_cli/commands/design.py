@@ -9,11 +9,11 @@ from jaxoutage._cli.tables import designs as tables
 from jaxoutage._design.algorithms import ALGORITHMS
 from jaxoutage._model.beams import stream_counts
 from jaxoutage._model.layout import Layout
-from jaxoutage._sweep.planning.competitors import checked_competitors, require_all_used
-from jaxoutage._sweep.planning.grid import spell_per_user
-from jaxoutage._sweep.planning.options import Options, Targets, checked_power, checked_weights
-from jaxoutage._sweep.planning.sources import checked_seed
-from jaxoutage._sweep.running import designs
+from jaxoutage._sweep.channels import designs
+from jaxoutage._sweep.channels.competitors import checked_competitors, require_all_used
+from jaxoutage._sweep.channels.grid import spell_per_user
+from jaxoutage._sweep.channels.options import Options, Targets, checked_power, checked_weights
+from jaxoutage._sweep.plan import checked_seed
 
 SUMMARY = (
     "Design beams for the channels in a file, for the most rate or with --rate for the least "

@@ -10,8 +10,8 @@ from jaxoutage._cli.flags import files, shared
 from jaxoutage._cli.tables import designs as tables
 from jaxoutage._files.atomic import expand
 from jaxoutage._files.designs.design_file import read_beams, users_without_beams
-from jaxoutage._sweep.planning.options import Options, Targets
-from jaxoutage._sweep.running import designs
+from jaxoutage._sweep.channels import designs
+from jaxoutage._sweep.channels.options import Options, Targets
 
 SUMMARY = "Judge beams from a file: their exact rates at --eps, or their outages at --rate."
 

@@ -14,8 +14,8 @@ from jaxoutage._design.algorithms import ALGORITHMS
 from jaxoutage._files.atomic import expand
 from jaxoutage._files.messages import flag
 from jaxoutage._sweep.api import sweep
-from jaxoutage._sweep.planning.grid import RELATIVE
-from jaxoutage._sweep.planning.sources import random_links
+from jaxoutage._sweep.channels.grid import RELATIVE
+from jaxoutage._sweep.channels.sources import random_links
 
 SUMMARY = (
     "Compare algorithms over a grid of settings, by rate or with --rate by power. The same command "

@@ -11,7 +11,7 @@ from jaxoutage._files.atomic import PathLike, check_output, expand
 from jaxoutage._files.channels.load import read_channel
 from jaxoutage._files.designs import design_file
 from jaxoutage._model.channel import Channel
-from jaxoutage._sweep.planning.grid import RELATIVE, require_valid
+from jaxoutage._sweep.channels.grid import RELATIVE, require_valid
 
 CHANNELS_HELP = "a .npz, .npy, HDF5 or MATLAB .mat file"
 

@@ -10,8 +10,8 @@ from jaxoutage._cli.flags.numbers import QUANTITIES, count, each, grid, size
 from jaxoutage._design.objectives import OBJECTIVES
 from jaxoutage._files.messages import flag as flag
 from jaxoutage._model.channel import SIGNALS
-from jaxoutage._sweep.planning.grid import require_valid
-from jaxoutage._sweep.planning.options import Options
+from jaxoutage._sweep.channels.grid import require_valid
+from jaxoutage._sweep.channels.options import Options
 
 # The library's arguments whose flags have another name.
 FLAG_OF = {"target_rate": "rate", "rx_antennas": "rx", "tx_antennas": "tx"}

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxoutage._cli.tables.text import good_draws, left_out, number, share, table
 from jaxoutage._sweep import statistics
-from jaxoutage._sweep.planning.grid import SETTINGS
-from jaxoutage._sweep.planning.labels import short
+from jaxoutage._sweep.channels.grid import SETTINGS
+from jaxoutage._sweep.labels import short
 
 
 def summary(results: Any, channel: Any) -> str:
@@ -39,17 +39,23 @@ def summary(results: Any, channel: Any) -> str:
 def _columns(point: Any) -> dict[str, dict[str, str]]:
     """For each heading, the cell of each algorithm. The last algorithm is the baseline."""
     names = point["algorithm"].values.tolist()
-    compare: Any = statistics.paired_difference
+    baseline = names[-1]
     if "total_power" in point:
-        values, compare, gain = point.total_power.compute(), statistics.mean_power, "dB saved"
-        means = compare(values)
+        values = point.total_power.compute()
+        means = statistics.summary(values, db=True)
         columns = {"feasible": _each(point.feasible, share), "in the mean": _each(means.draws, str)}
         columns["power"] = _cells(means)
+        if len(names) > 1:
+            spent = statistics.summary(values, baseline=baseline, db=True)
+            columns[f"dB saved over {baseline}"] = _cells(
+                statistics.as_saving(spent, baseline), "+"
+            )
     else:
-        values, gain = point.sum_rate.compute(), "gain"
+        values = point.sum_rate.compute()
         columns = {"sum rate": _cells(statistics.mean_interval(values))}
-    if len(names) > 1:
-        columns[f"{gain} over {names[-1]}"] = _cells(compare(values, names[-1]), sign="+")
+        if len(names) > 1:
+            gains = statistics.paired_difference(values, baseline)
+            columns[f"gain over {baseline}"] = _cells(gains, "+")
     return columns | {"converged": _each(point.converged, share)}
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxoutage._files.messages import list_draws
-from jaxoutage._sweep.planning.labels import describe_signal
+from jaxoutage._sweep.labels import describe_signal
 
 
 def table(title: str, signal: str, rows: list[dict[str, str]], remarks: list[str]) -> str:

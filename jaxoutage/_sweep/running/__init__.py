@@ -1,1 +1,1 @@
-"""How a sweep is computed: chunks of draws, the programs that run on them, and the devices."""
+"""How any plan is computed: the loop over chunks, the devices, and the check of old results."""

@@ -1,5 +1,6 @@
-"""The devices that share a sweep, and the messages between the hosts that own them."""
+"""The devices that share the draws, and the messages between the hosts that own them."""
 
+import base64
 import functools
 import json
 from collections.abc import Callable, Sequence
@@ -9,9 +10,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxoutage._numerics import workers
 from jaxoutage._numerics.compiling import SEVERAL_HOSTS
 from jaxoutage._numerics.dispatch import own_settings
 from jaxoutage._runtime import current_device
+from jaxoutage._sweep.plan import Chunk
 
 
 class Cluster:
@@ -30,6 +33,9 @@ class Cluster:
         self.local_devices = [d for d in self.devices if d.process_index == jax.process_index()]
         self.spans_hosts = self.local_devices != self.devices
         self.is_lead = not self.spans_hosts or jax.process_index() == 0
+        # A host's CPU devices share its cores, all of which one call of our designs already uses.
+        is_cpu = self.devices[0].platform == "cpu"
+        self.callers = self.local_devices[:1] if is_cpu else self.local_devices
         self._by_draw = NamedSharding(Mesh(np.array(self.devices), "draw"), PartitionSpec("draw"))
         if self.spans_hosts and self.devices != jax.devices():
             raise ValueError("devices must all be on this host, or else be all of jax.devices().")
@@ -60,18 +66,44 @@ class Cluster:
 
     def hosts_of_rows(self, rows: int) -> np.ndarray:
         """For each row of a sharded array, the number of the host that holds it."""
-        return np.repeat([d.process_index for d in self.devices], rows // len(self.devices))
+        hosts = np.array([device.process_index for device in self.devices])
+        return hosts[np.arange(rows) * len(hosts) // rows]
 
-    def on_all(self, action: Callable[[], Any]) -> list[Any]:
-        """Call `action` on every host, and return all their results, the lead host's first.
+    def own_rows(self, rows: int) -> list[np.ndarray]:
+        """The rows that each of this host's `callers` takes when Python code shares them out."""
+        own = np.flatnonzero(self.hosts_of_rows(rows) == jax.process_index())
+        return [part for part in np.array_split(own, len(self.callers)) if part.size]
+
+    def side_by_side(self, calls: Sequence[Callable[[], Chunk]]) -> list[Chunk]:
+        """Make one call on each of the first `callers`, and return all hosts' chunks in order."""
+        found: dict[int, Chunk] = {}
+        double = jax.config.jax_enable_x64
+
+        def call(number: int) -> None:
+            # The caller's context does not reach other threads.
+            with jax.default_device(self.callers[number]), jax.enable_x64(double):
+                found[number] = calls[number]()
+
+        def call_all() -> list[Any]:
+            if len(calls) == 1:
+                call(0)  # on this thread, where Ctrl-C and a debugger reach it
+            elif calls:
+                workers.run_all(call, len(calls), len(calls), None)
+            return [_packed(found[n]) if self.spans_hosts else found[n] for n in range(len(calls))]
+
+        chunks = [chunk for reply in self.on_all(call_all) for chunk in reply]
+        return list(map(_unpacked, chunks)) if self.spans_hosts else chunks
+
+    def on_all(self, action: Callable[..., Any], *args: Any) -> list[Any]:
+        """Call `action(*args)` on every host, and return all their results, the lead host's first.
 
         A result must be a JSON value. If `action` raises on one host, every host raises, so that
         none is left waiting.
         """
         if not self.spans_hosts:
-            return [action()]
+            return [action(*args)]
         try:
-            reply = {"value": action()}
+            reply = {"value": action(*args)}
         except Exception as error:
             self._exchange({"error": str(error), "is_os_error": isinstance(error, OSError)})
             raise
@@ -121,6 +153,19 @@ def _checked(devices: Any) -> list[Any]:
             f"devices must list distinct JAX devices, such as jax.devices()[:2], not {devices!r}."
         )
     return chosen
+
+
+def _packed(chunk: Chunk) -> dict[str, Any]:
+    return {
+        n: (x.dtype.str, x.shape, base64.b64encode(x.tobytes()).decode()) for n, x in chunk.items()
+    }
+
+
+def _unpacked(packed: dict[str, Any]) -> Chunk:
+    return {
+        name: np.frombuffer(base64.b64decode(text), dtype).reshape(shape)
+        for name, (dtype, shape, text) in packed.items()
+    }
 
 
 def _same(tree: Any) -> Any:

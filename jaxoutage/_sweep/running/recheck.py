@@ -5,86 +5,147 @@ file. So a function is known only by its results.
 """
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxoutage._numerics import checks
-from jaxoutage._sweep.planning.plan import Chunk, Task
-from jaxoutage._sweep.running.runner import Runner
+from jaxoutage._sweep.plan import (
+    CHECKED_DRAWS,
+    RANDOM_SETTINGS,
+    TIMES,
+    Chunk,
+    Plan,
+    Task,
+    length,
+    random_settings,
+    rows,
+)
+from jaxoutage._sweep.running.cluster import Cluster
 
-# The check recomputes the first `_DRAWS` draws. In a large grid it tries at least `_POINTS` points.
-_DRAWS = 4
+if TYPE_CHECKING:
+    from jaxoutage._sweep.storing.output import Output, Stored
+
+# In a large grid, the check tries at least this many points.
 _POINTS = 8
+# Releases differ in the other results of a sweep, such as the beams of an infeasible draw.
+_OBJECTIVES = {"sum_rate", "total_power"}
 
 
-def has_changed(
-    runner: Runner, tasks: Sequence[Task], stored: Callable[..., Chunk], is_upgraded: bool
+def tasks_to_check(plan: Plan, stored: "Stored") -> list[Task]:
+    """Those with stored results. A built-in algorithm's are trusted unless there is a reason."""
+    is_extended = stored.is_from_other_release and not stored.is_finished
+    trusted = () if is_extended or _may_have_other_draws(stored) else plan.built_in
+    return [task for task in plan.tasks if stored.done[task.number] and task.label not in trusted]
+
+
+def require_unchanged(
+    plan: Plan, cluster: Cluster, tasks: Sequence[Task], stored: "Stored", output: "Output"
+) -> None:
+    """Refuse to go on with a changed function. If an upgrade changed our own design, only warn."""
+    changed = []
+    for label in plan.coordinates["algorithm"]:
+        if own := _spread([task for task in tasks if task.label == label]):
+            changed += [label] * _has_changed(plan, cluster, own, stored, output)
+    is_excused = stored.is_from_other_release and not _may_have_other_draws(stored)
+    refused = [label for label in changed if not (is_excused and label in plan.ours)]
+    if not (labels := refused or changed):
+        return
+    redo = f"redo={labels[0] if len(labels) == 1 else labels!r}"
+    flag = f" (--redo {' '.join(labels)})" * (plan.kind == "sweep")
+    cure = f"To discard those results alone, pass {redo}{flag} once."
+    if stored.is_finished and not plan.can_grow:
+        cure = "The file is finished, so redo cannot change it, but load_sweep still reads it."
+    names = " and ".join(map(repr, labels))
+    found = f"{output.path} holds results of another version of the algorithm {names}"
+    if not refused:
+        message = f"{found}, from jaxoutage {stored.release}. They are kept. {cure}"
+        return warnings.warn(message, RuntimeWarning, stacklevel=5)
+    cause = "something that it uses" if plan.kind == "sweep" else "draw, score or what they use"
+    if _may_have_other_draws(stored):
+        cause += f", or one of {', '.join(RANDOM_SETTINGS)}"
+    raise ValueError(
+        f"{found}: it now gives other results on the same draws. Its code has changed, or {cause}. "
+        f"{cure} To compute everything again, choose another output."
+    )
+
+
+def require_same_on_all_hosts(plan: Plan, cluster: Cluster, tasks: Sequence[Task]) -> None:
+    """Give every host the same draw, and refuse a function whose answers differ between hosts."""
+    own = {t.label: t for t in tasks if cluster.spans_hosts and t.label not in plan.built_in}
+    for label, task in own.items():
+        size = plan.first_call(label) + -plan.first_call(label) % len(cluster.devices)
+        found, again = (_computed(plan, task, (0,) * size) for _ in range(2))
+        firsts = np.unique(cluster.hosts_of_rows(size), return_index=True)[1]
+        if _differing(rows(found, 0 * firsts), rows(found, firsts)) - _differing(found, again):
+            raise ValueError(
+                f"The algorithm {label!r} gives different results for the same draw on "
+                "different hosts. Run the same code, with the same settings, on every host."
+            )
+
+
+def _has_changed(
+    plan: Plan, cluster: Cluster, tasks: Sequence[Task], stored: "Stored", output: "Output"
 ) -> bool:
-    """Whether one algorithm gives other results than the stored ones. Warn if that is unknowable.
+    """Whether one algorithm gives other results than the stored ones. Warn if none can tell."""
+    label = tasks[0].label
+    whole = range(min(plan.first_call(label), plan.draws))
+    few, unsteady = whole[:CHECKED_DRAWS], set[str]()
 
-    Args:
-        runner: has compiled the algorithm.
-        tasks: the algorithm's tasks that have stored results.
-        stored: `Output.first_chunk`, which is called only on the lead host.
-        is_upgraded: whether another release of jaxoutage computed the stored results.
-    """
-    label, on_lead = tasks[0].competitor.label, runner.cluster.on_lead
-    stage, total = runner.stages[label], runner.plan.source.draws
-    whole = range(min(stage.size, total))
-    # Releases differ in details such as the beams that they report for an infeasible draw.
-    names = {"sum_rate", "total_power"} if is_upgraded else runner.plan.variables
+    def unlike_stored(task: Task, found: Chunk) -> set[str]:
+        found = rows(found, slice(len(few)))
+        compare = lambda: sorted(_differing(found, output.first_chunk(task, len(whole))))  # noqa: E731
+        names = set(cluster.on_lead(compare)) - unsteady
+        return names & _OBJECTIVES if stored.is_from_other_release and not plan.can_grow else names
 
-    def is_stored(task: Task, found: Chunk) -> bool:
-        compared = {name: values[:_DRAWS] for name, values in found.items() if name in names}
-        return on_lead(lambda: _agree(compared, stored(task, len(whole))))
-
-    for task in _spread(tasks):
-        # A call on a few draws is quick, and usually decides. But a function's answer for one draw
-        # may depend on the others in the call, so only a call on the whole chunk can show a change.
-        with suppress(Exception):
-            if is_stored(task, stage.run(task, whole[:_DRAWS])):
-                continue
-        if is_stored(task, found := stage.run(task, whole)):
+    # A call on a few draws is quick, and usually decides. But a function's answer for one draw may
+    # depend on the others in the call, so only a call on the whole chunk can show a change.
+    quick: dict[int, Chunk] = {}
+    with suppress(Exception):
+        quick.update((task.number, found) for task, found in plan.compute(tasks, few))
+    for task in tasks:
+        if task.number in quick and not unlike_stored(task, quick[task.number]):
+            continue
+        if not (names := unlike_stored(task, found := _computed(plan, task, whole))):
             continue
         # A mismatch shows a change only if the algorithm repeats its own answer. If the stored
         # chunk had another size, it must also give that answer in a call of another size.
-        size = on_lead(lambda task: len(stored(task, len(whole))["converged"]), task)
-        if _agree(found, stage.run(task, whole if size == len(whole) else whole[:_DRAWS])):
+        size = cluster.on_lead(lambda task: length(output.first_chunk(task, len(whole))), task)
+        unsteady |= _differing(found, _computed(plan, task, whole if size == len(whole) else few))
+        if _has_evidence(found, names - unsteady, is_random=bool(unsteady)):
             return True
+        if not _has_evidence(found, found.keys() - unsteady - set(TIMES), is_random=True):
+            break
+    if unsteady:
         warnings.warn(
             f"The algorithm {label!r} does not repeat its own answer on the same draws, so the "
-            "sweep cannot check that its stored results came from the same code and settings. "
-            "They are kept. To have them checked, seed its random numbers.",
+            f"{plan.kind} cannot check that its stored {', '.join(sorted(unsteady))} came from the "
+            "same code and settings. They are kept. To have them checked, seed its random numbers.",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=6,
         )
-        break
     return False
 
 
-def require_same_on_all_hosts(runner: Runner) -> None:
-    """Give every host the same draw, and refuse a function whose answers differ between hosts."""
-    tasks = {t.competitor.label: t for t in runner.plan.tasks if not t.competitor.is_built_in}
-    for label, stage in runner.stages.items():
-        if runner.cluster.spans_hosts and label in tasks:
-            found = stage.run(tasks[label], (0,) * stage.size)
-            rows = np.unique(runner.cluster.hosts_of_rows(stage.size), return_index=True)[1]
-            lead, each = ({n: x[r] for n, x in found.items()} for r in (0 * rows, rows))
-            is_same = _agree(lead, each)
-            if not is_same and _agree(found, stage.run(tasks[label], (0,) * stage.size)):
-                raise ValueError(
-                    f"The algorithm {label!r} gives different results for the same draw on "
-                    "different hosts. Run the same code, with the same settings, on every host."
-                )
+def _has_evidence(found: Chunk, names: Collection[str], is_random: bool) -> bool:
+    """Whether these results can show a change. Random flags and counts may repeat by chance."""
+    return any(not is_random or n not in found or found[n].dtype.kind in "fc" for n in names)
+
+
+def _may_have_other_draws(stored: "Stored") -> bool:
+    return not stored.has_random_settings and random_settings() != RANDOM_SETTINGS
+
+
+def _computed(plan: Plan, task: Task, draws: Sequence[int]) -> Chunk:
+    return next(plan.compute([task], draws))[1]
 
 
 def _spread(tasks: Sequence[Task]) -> list[Task]:
     """Some of the tasks, among which every value of every setting occurs at least once."""
     chosen: list[Task] = []
-    seen: set[Any] = set()
+    seen: set[tuple[int, int]] = set()
     for number in np.random.default_rng(0).permutation(len(tasks)):
         values = set(enumerate(tasks[number].position))
         if len(chosen) < _POINTS or not values <= seen:
@@ -93,15 +154,21 @@ def _spread(tasks: Sequence[Task]) -> list[Task]:
     return chosen
 
 
-def _agree(first: Chunk, second: Chunk) -> bool:
-    """Whether the results in `first` equal those in `second`, on the draws that both have.
+def _differing(first: Chunk, second: Chunk) -> set[str]:
+    """The results that differ on the draws that both chunks have. A missing result is NaN.
 
     Another processor or number of devices rounds differently, and an iterative method magnifies
     that. So six digits must agree in double precision, and about three in single precision.
     """
-    tolerance = np.finfo(checks.real_dtype()).eps ** 0.4
-    pairs = ((x[: len(second[name])], second[name][: len(x)]) for name, x in first.items())
-    return all(
-        np.allclose(a, b, 0, tolerance * abs(b[np.isfinite(b)]).max(initial=0), equal_nan=True)
-        for a, b in pairs
-    )
+    count = min(length(first), length(second))
+
+    def agree(name: str) -> bool:
+        if name not in first or name not in second:
+            return bool(np.isnan((first | second)[name][:count]).all())
+        a, b = first[name][:count], second[name][:count]
+        is_single = {a.dtype, b.dtype} & {np.dtype("f4"), np.dtype("c8")}
+        tolerance = np.finfo(np.float32 if is_single else checks.real_dtype()).eps ** 0.4
+        size = abs(b[np.isfinite(b)]).max(initial=0)
+        return a.shape == b.shape and np.allclose(a, b, 0, tolerance * size, equal_nan=True)
+
+    return {name for name in first | second if name not in TIMES and not agree(name)}

@@ -1,4 +1,4 @@
-"""The journal: one SQLite file that holds the finished chunks of an unfinished sweep.
+"""The journal: one SQLite file that holds the finished chunks of an unfinished run.
 
 SQLite gives resuming the two things that it needs. A chunk is saved whole or not at all, even if
 the process is killed or the disk fills. And the lock on the file ends with the process that has it.
@@ -8,6 +8,7 @@ import errno
 import io
 import json
 import sqlite3
+import zipfile
 import zlib
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager, suppress
@@ -16,10 +17,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxoutage._sweep.planning.plan import Chunk
+from jaxoutage._sweep.plan import Chunk, length
 
 # These two numbers mark the file as a journal. The version is that of the tables alone. What the
-# chunks hold follows from the sweep's settings, which must match anyway.
+# chunks hold follows from the run's settings, which must match anyway.
 _STAMP = {"application_id": int.from_bytes(b"JXOS"), "user_version": 1}
 _TABLES = (
     "notes (name TEXT PRIMARY KEY, value TEXT)",
@@ -44,7 +45,8 @@ class Journal:
             raise
 
     def write_note(self, name: str, value: Any) -> None:
-        self._run("REPLACE INTO notes VALUES (?, ?)", name, json.dumps(value))
+        if json.dumps(self.read_note(name)) != (text := json.dumps(value)):
+            self._run("REPLACE INTO notes VALUES (?, ?)", name, text)
 
     def read_note(self, name: str) -> Any:
         rows = self._run("SELECT value FROM notes WHERE name = ?", name)
@@ -53,34 +55,42 @@ class Journal:
     def is_empty(self) -> bool:
         return not self._run("SELECT 1 FROM chunks LIMIT 1")
 
-    def recover(self, is_kept: list[bool]) -> list[int]:
+    def clear(self) -> None:
+        self._run("DELETE FROM chunks")
+
+    def recover(self, starts: list[int | None]) -> list[int]:
         """How many draws of each task are done, after deleting the chunks that cannot be used.
 
-        Those are a damaged chunk with the later ones of its task, and all of a task not `is_kept`.
+        A task's chunks are kept as far as they run on, undamaged, from its draw in `starts`. With
+        None, none of them is kept.
         """
-        done = [0] * len(is_kept)
+        done = [start or 0 for start in starts]
         with self._explained():
             rows = self._database.execute("SELECT * FROM chunks ORDER BY task, start")
             for task, start, stop, checksum, arrays in rows:
                 is_whole = checksum == _checksum(task, start, stop, arrays)
-                if is_whole and is_kept[task] and start == done[task]:
+                if is_whole and starts[task] is not None and start <= done[task] < stop:
                     done[task] = stop
-            stale = "DELETE FROM chunks WHERE task = ? AND start >= ?"
-            self._database.executemany(stale, enumerate(done))
+            stale = "DELETE FROM chunks WHERE task = ? AND (stop <= ? OR start >= ?)"
+            self._database.executemany(stale, zip(range(len(done)), starts, done, strict=True))
         return done
 
     def append(self, task: int, start: int, chunk: Chunk) -> None:
-        np.savez(buffer := io.BytesIO(), **chunk)  # type: ignore[arg-type]
-        row, arrays = (task, start, start + len(chunk["converged"])), buffer.getvalue()
+        # This is `np.savez`, which could not take a result that is called "file".
+        with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+            for name, values in chunk.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, values, allow_pickle=False)
+        row, arrays = (task, start, start + length(chunk)), buffer.getvalue()
         checksum = _checksum(*row, arrays)
         self._run("INSERT INTO chunks VALUES (?, ?, ?, ?, ?)", *row, checksum, arrays)
 
-    def chunks(self, first_task: int = 0) -> Generator[tuple[int, int, Chunk], None, None]:
-        """Each chunk in order, with its task and its first draw. Only one is read at a time."""
-        query = "SELECT task, start, arrays FROM chunks WHERE task >= ? ORDER BY task, start"
+    def chunks(self, task: int, start: int) -> Generator[tuple[int, Chunk], None, None]:
+        """A task's chunks that end after the draw `start`, one by one, with their first draws."""
+        query = "SELECT start, arrays FROM chunks WHERE task = ? AND stop > ? ORDER BY start"
         with self._explained():
-            for task, start, arrays in self._database.execute(query, (first_task,)):
-                yield task, start, dict(np.load(io.BytesIO(arrays), allow_pickle=False))
+            for first, arrays in self._database.execute(query, (task, start)):
+                yield first, dict(np.load(io.BytesIO(arrays), allow_pickle=False))
 
     def close(self, discard: bool) -> None:
         """Release the lock, and remove the file if it has no chunks or `discard` is set."""
@@ -117,7 +127,7 @@ class Journal:
         except sqlite3.Error as error:
             code = getattr(error, "sqlite_errorcode", 0) & 0xFF
             if code == sqlite3.SQLITE_BUSY:
-                fault = f"Another sweep is writing {self.path}."
+                fault = f"Another sweep is writing {self.path}, or a study is."
                 cure = "Wait for it to end, or choose another output."
                 raise OSError(errno.EBUSY, f"{fault} {cure}") from None
             if code in (sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CORRUPT):
@@ -126,7 +136,7 @@ class Journal:
             raise OSError(
                 errno.ENOSPC if code == sqlite3.SQLITE_FULL else errno.EIO,
                 f"Cannot write {self.path}: {error}. Every finished chunk is kept. Check that the "
-                "disk has room and supports file locks, then run the same sweep again.",
+                "disk has room and supports file locks, then run the same call again.",
             ) from None
 
 

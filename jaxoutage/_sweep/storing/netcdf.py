@@ -1,17 +1,18 @@
-"""Write a sweep's NetCDF file, one chunk at a time, and survive a disk that fills meanwhile."""
+"""Write the NetCDF file, one chunk at a time, and survive a disk that fills meanwhile."""
 
 import io
+import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxoutage._sweep.planning.plan import Chunk, Task
+from jaxoutage._sweep.plan import Chunk, Task
 from jaxoutage._sweep.storing import results
 
-# HDF5 stores, checksums and reads each task's results in blocks of this many draws.
-_DRAWS_PER_BLOCK = 1000
+# HDF5 stores, checksums and reads each task's results in blocks of at most this size.
+_DRAWS_PER_BLOCK, _NUMBERS_PER_BLOCK = 1000, 2**23
 
 
 def write_netcdf(outline: Any, chunks: Iterable[tuple[Task, int, Chunk]], path: Path) -> None:
@@ -22,9 +23,10 @@ def write_netcdf(outline: Any, chunks: Iterable[tuple[Task, int, Chunk]], path: 
         try:
             with h5netcdf.File(raw, "w") as file:
                 _declare(outline, file)
+                arrays = {name: file.variables[name] for name in outline}
                 for chunk in chunks:
                     raw.raise_deferred()
-                    results.insert(file.variables, *chunk)
+                    results.insert(arrays, *chunk)
         finally:
             raw.raise_deferred()
 
@@ -44,9 +46,10 @@ def _declare(outline: Any, file: Any) -> None:
             how = {"dtype": h5py.string_dtype(), "data": array.values.astype(object)}
         elif name in outline.coords:
             how["data"] = array.values
-        else:
+        elif "draw" in array.dims:
             axis = array.dims.index("draw")
-            block = min(array.shape[axis], _DRAWS_PER_BLOCK)
+            most = max(1, _NUMBERS_PER_BLOCK // math.prod(array.shape[axis + 1 :]))
+            block = min(array.shape[axis], _DRAWS_PER_BLOCK, most)
             how["chunks"] = (*[1] * axis, block, *array.shape[axis + 1 :])
         if array.dtype == bool:  # NetCDF has no booleans, so follow xarray's convention for them
             how["dtype"], array = np.int8, array.assign_attrs(dtype="bool")

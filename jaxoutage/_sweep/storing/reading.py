@@ -1,4 +1,4 @@
-"""Open a finished sweep's file, and tell a damaged file apart from a disk that fails."""
+"""Open a finished file, and tell a damaged file apart from a disk that fails."""
 
 import errno
 import io
@@ -7,29 +7,29 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxoutage._files.atomic import PathLike, expand
-from jaxoutage._sweep.planning.plan import FORMAT_VERSION
-from jaxoutage._sweep.storing.results import FORMAT, import_xarray
+from jaxoutage._sweep.storing.results import import_xarray
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 _LARGEST_LOADED = 2**25
+_NEWEST_VERSIONS = {"jaxoutage sweep": 2, "jaxoutage study": 3}
 
 
 def load_sweep(path: PathLike) -> "Dataset":
-    """Open the NetCDF file of a finished `sweep`, as the Dataset that `sweep` returns.
+    """Open the NetCDF file of a finished `sweep` or `study`, as the Dataset that it returned.
 
     A file of more than 32 MiB stays open, and its values are read as they are used. The file is not
-    locked. The attribute `signal` says whether the results count the estimated or the true signal.
+    locked. A sweep's attribute `signal` says whether it counts the estimated or the true signal.
 
     Raises:
-        ValueError: the file is damaged, is not a sweep's, or has a newer format.
+        ValueError: the file is damaged, is neither a sweep's nor a study's, or has a newer format.
         OSError: it is missing, or cannot be opened or read.
     """
     xarray, source = import_xarray(files=True), expand(path).absolute()
     if not source.exists():
         unfinished = journal_path(source.resolve()).exists()
-        cure = "The sweep is unfinished: run it again." if unfinished else "Check the name."
+        cure = "The run is unfinished: run it again." if unfinished else "Check the name."
         raise FileNotFoundError(f"Cannot read {path}: there is no such file. {cure}")
     with ExitStack() as opened:
         file = opened.enter_context(_UnlockedFile(str(source)))
@@ -52,8 +52,9 @@ def load_sweep(path: PathLike) -> "Dataset":
             fault = f"it is damaged, or is not a sweep's NetCDF file ({error})."
     if fault:
         raise ValueError(f"Cannot read {path}: {fault}")
-    for owner in (results, *results.data_vars.values()):
-        owner.attrs.setdefault("signal", "estimated")  # the first release had no other
+    if results.attrs["format"] == "jaxoutage sweep":
+        for owner in (results, *results.data_vars.values()):
+            owner.attrs.setdefault("signal", "estimated")  # the first release had no other
     results.encoding["source"] = str(source)
     return results
 
@@ -66,7 +67,7 @@ class _UnlockedFile(io.BufferedReader):
     """An open file for HDF5. Given a name, it would lock the file, which many clusters refuse."""
 
     def __init__(self, name: str) -> None:
-        super().__init__(io.FileIO(name))
+        super().__init__(io.FileIO(name), 8192)  # a small buffer, since HDF5 jumps about
 
     def __reduce_ex__(self, _: Any) -> tuple[Any, ...]:
         return type(self), (self.name,)  # so that results can be copied, or sent to a process
@@ -74,11 +75,12 @@ class _UnlockedFile(io.BufferedReader):
 
 def _format_fault(attributes: dict[str, Any]) -> str:
     """Why this release cannot read a file with these attributes. It is empty if it can."""
-    if attributes.get("format") != FORMAT or not {"format_version", "settings"} <= set(attributes):
-        return "it is not the result of a jaxoutage sweep."
-    if attributes["format_version"] not in range(1, FORMAT_VERSION + 1):
+    newest = _NEWEST_VERSIONS.get(str(attributes.get("format")))
+    if not newest or not {"format_version", "settings"} <= set(attributes):
+        return "it is not the result of a jaxoutage sweep or study."
+    if attributes["format_version"] not in range(1, newest + 1):
         return (
             f"it has format version {attributes['format_version']}, but this jaxoutage reads only "
-            f"up to {FORMAT_VERSION}. Upgrade jaxoutage."
+            f"up to {newest}. Upgrade jaxoutage."
         )
     return ""

@@ -1,4 +1,4 @@
-"""A sweep's results as an xarray Dataset, with labels and a record of how they were made."""
+"""The results as an xarray Dataset, with labels and a record of how they were made."""
 
 import importlib
 import json
@@ -7,18 +7,94 @@ from typing import Any
 import numpy as np
 
 from jaxoutage._numerics.extras import import_extra
-from jaxoutage._sweep.planning.labels import attributes
-from jaxoutage._sweep.planning.plan import Chunk, Plan, Task
+from jaxoutage._runtime import host_memory
+from jaxoutage._sweep.labels import describe_task, format_bytes
+from jaxoutage._sweep.plan import TIMES, Chunk, Plan, Task, Variable, length, random_settings
 
-FORMAT = "jaxoutage sweep"
 _LIBRARIES = ("jaxoutage", "jax", "jaxlib", "optax", "numpy")
+
+
+class Layout:
+    """The types and shapes of the results, which grow to hold every chunk that is admitted."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.variables = plan, dict(plan.variables)
+        self._first_tasks: dict[str, Task] = {}  # that gave each result
+
+    def admit(self, task: Task, chunk: Chunk) -> bool:
+        """Make room for the chunk, and say whether that changed anything."""
+        before = dict(self.variables)
+        for name, values in chunk.items():
+            sizes = {f"{name}_axis{axis}": size for axis, size in enumerate(values.shape[1:], 1)}
+            dtype, sizes = before.get(name, (values.dtype, sizes))
+            first = self._first_tasks.setdefault(name, task)
+            if (shape := tuple(sizes.values())) != values.shape[1:]:
+                raise ValueError(
+                    f"{name} has the shape {values.shape[1:]} for one draw of {describe_task(task)}"
+                    f", but {shape} for one of {describe_task(first)}, so they cannot be stored "
+                    "side by side. Pass a score that gives the same shapes everywhere, by leaving "
+                    f"{name} out, reducing it or padding it."
+                )
+            self.variables[name] = Variable(np.result_type(dtype, values.dtype), sizes)
+        for name in before.keys() ^ chunk.keys() if before else ():  # NaN fills the gaps
+            dtype, sizes = self.variables[name]
+            self.variables[name] = Variable(np.result_type(dtype, np.float32), sizes)
+        return self.variables != before
+
+    @property
+    def bytes(self) -> int:
+        return self.plan.result_bytes(self.variables)
+
+    def outline(self) -> Any:
+        """The Dataset, in which every result is a read-only view of a single zero."""
+        plan, variables = self.plan, {}
+        labels = {name: np.array(values) for name, values in plan.coordinates.items()}
+        labels["draw"] = np.arange(plan.draws)
+        for name, (dtype, sizes) in sorted(self.variables.items(), key=lambda x: x[0] in TIMES):
+            labels |= {dimension: np.arange(size) for dimension, size in sizes.items()}
+            dimensions = (*plan.coordinates, *["draw"] * (name not in TIMES), *sizes)
+            zeros = np.broadcast_to(dtype.type(0), [len(labels[n]) for n in dimensions])
+            variables[name] = (dimensions, zeros, plan.attributes(name))
+        record = plan.attributes() | {"settings": json.dumps(plan.settings)}
+        record |= {name: plan.settings[name] for name in ("seed", "precision")}
+        record |= {"random_settings": json.dumps(random_settings()), **library_versions()}
+        coordinates = {name: (name, x, plan.attributes(name)) for name, x in labels.items()}
+        return import_xarray().Dataset(variables, coordinates, record)
+
+
+class Memory:
+    """Results that are kept in NumPy arrays, and in no file."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._layout = Layout(plan)
+        self._arrays: dict[str, np.ndarray] = {}
+
+    def require_room(self) -> None:
+        if self._layout.bytes > (limit := host_memory()):
+            raise ValueError(
+                f"The results would take {format_bytes(self._layout.bytes)}, but this machine has "
+                f"{format_bytes(limit)} of memory. Pass out= to keep them on disk, or ask for less."
+            )
+
+    def save(self, task: Task, start: int, chunk: Chunk) -> None:
+        if self._layout.admit(task, chunk) or not self._arrays:
+            self.require_room()
+            for name, array in self._layout.outline().items():
+                if name not in self._arrays:
+                    blank = np.nan if array.dtype.kind in "fc" and name not in TIMES else 0
+                    self._arrays[name] = np.full(array.shape, blank, array.dtype)
+                self._arrays[name] = self._arrays[name].astype(array.dtype, copy=False)
+        insert(self._arrays, task, start, chunk)
+
+    def finish(self) -> Any:
+        return self._layout.outline().copy(data=self._arrays)
 
 
 def import_xarray(files: bool = False) -> Any:
     """Import xarray, and with `files` also what it needs to read and write NetCDF."""
-    xarray = import_extra("xarray", "A sweep")
+    xarray = import_extra("xarray", "A sweep or a study")
     for module in ("h5py", "h5netcdf") if files else ():
-        import_extra(module, "A sweep's file")
+        import_extra(module, "The file of a sweep or a study")
     return xarray
 
 
@@ -26,27 +102,24 @@ def library_versions() -> dict[str, str]:
     return {f"{name}_version": importlib.import_module(name).__version__ for name in _LIBRARIES}
 
 
-def outline(plan: Plan) -> Any:
-    """The plan's Dataset, in which every result is a read-only view of a single zero."""
-    labels = {name: np.array(values) for name, values in plan.coordinates.items()}
-    labels["draw"], signal = np.arange(plan.source.draws), {"signal": plan.source.shapes.signal}
-    first, variables = tuple(labels), {}
-    for name, (dtype, sizes) in plan.variables.items():
-        labels |= {dimension: np.arange(size) for dimension, size in sizes.items()}
-        zeros = np.broadcast_to(dtype.type(0), [len(labels[n]) for n in (*first, *sizes)])
-        # Each variable names the signal too, so that a mean or a plot of it alone still says which.
-        variables[name] = ((*first, *sizes), zeros, attributes(name) | signal)
-    record = {"format": FORMAT, "format_version": plan.format_version}
-    record |= {"settings": json.dumps(plan.settings), **signal}
-    if functions := [c.label for c in plan.competitors if not c.is_built_in]:
-        # Release 0.2.0 looks here for a digest of each function, and warns if there is none.
-        record["functions"] = json.dumps({label: {} for label in functions})
-    record |= {"seed": plan.seed, "precision": plan.settings["precision"], **library_versions()}
-    coordinates = {name: (name, values, attributes(name)) for name, values in labels.items()}
-    return import_xarray().Dataset(variables, coordinates, record)
-
-
-def insert(arrays: Any, task: Task, start: int, chunk: Chunk) -> None:
+def insert(arrays: dict[str, Any], task: Task, start: int, chunk: Chunk) -> None:
     """Put a chunk in its place in `arrays`, which may be in memory or in a file."""
-    for name, values in chunk.items():
-        arrays[name][(*task.position, slice(start, start + len(values)))] = values
+    place = (*task.position, slice(start, start + length(chunk)))
+    for name, array in arrays.items():
+        if name in TIMES:
+            array[task.position] += chunk[name].sum()
+        else:
+            array[place] = np.asarray(chunk.get(name, np.nan), array.dtype)
+
+
+def select(stored: Any, plan: Plan) -> Any:
+    """The plan's part of a Dataset that may hold more, in the plan's order."""
+    present = {name: tuple(stored[name].values.tolist()) for name in plan.coordinates}
+    sizes = {name: len(values) for name, values in plan.coordinates.items()} | {"draw": plan.draws}
+    is_in_order = list(stored[TIMES[0]].dims) == list(present) if TIMES[0] in stored else True
+    if present == plan.coordinates and stored.sizes["draw"] == plan.draws and is_in_order:
+        return stored
+    places = {name: list(map(present[name].index, x)) for name, x in plan.coordinates.items()}
+    part = stored.isel(places | {"draw": slice(plan.draws)}).transpose(*sizes, ...)
+    share = plan.draws / stored.sizes["draw"]
+    return part.assign(run_seconds=part.run_seconds.copy(data=share * part.run_seconds.values))

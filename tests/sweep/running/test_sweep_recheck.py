@@ -166,9 +166,13 @@ def test_such_a_function_resumes_with_a_warning_in_chunks_of_another_size(out):
 
 
 def test_a_function_that_takes_only_all_draws_at_once_is_checked(out):
-    ready = jo.Beams(*np.full((2, 8, 2, 2, 1), 0.5))
-    for _ in range(2):
-        small(algorithms={"mine": lambda channel, eps: ready}, draws=8, out=out, **GRID)
+    def run(level):
+        ready = jo.Beams(*np.full((2, 8, 2, 2, 1), level))
+        return small(algorithms={"mine": lambda channel, eps: ready}, draws=8, out=out, **GRID)
+
+    xarray.testing.assert_identical(run(0.5), run(0.5))
+    with pytest.raises(ValueError, match=REFUSAL):
+        run(0.4)
 
 
 def unfinished_run_of_a_release(version, out):

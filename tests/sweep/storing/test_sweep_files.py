@@ -16,7 +16,7 @@ from small_sweep import SAMPLE, channel_at, interrupt, small, unbroken
 
 import jaxoutage as jo
 from jaxoutage._model import repeated
-from jaxoutage._sweep.planning import sources
+from jaxoutage._sweep.channels import sources
 from jaxoutage._sweep.storing import netcdf, output, reading
 from jaxoutage._sweep.storing.journal import Journal
 

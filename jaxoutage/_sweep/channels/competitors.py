@@ -1,8 +1,7 @@
 """The algorithms of a comparison, built in or the user's own, and the arguments that each gets."""
 
-import functools
 import inspect
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +11,8 @@ from jaxoutage._design.public.baseline_beams import duality_beams
 from jaxoutage._design.public.least_power import minimize_power
 from jaxoutage._design.public.rate_and_outage import design_beams
 from jaxoutage._numerics import checks
-from jaxoutage._sweep.planning.grid import require_distinct
-from jaxoutage._sweep.planning.options import Options, Targets
+from jaxoutage._sweep.calling import free_parameters, labelled, unwrapped
+from jaxoutage._sweep.channels.options import Options, Targets
 
 NameOrFunction = str | Callable[..., Any]
 Algorithms = NameOrFunction | Sequence[NameOrFunction] | Mapping[str, NameOrFunction]
@@ -40,30 +39,24 @@ class Competitor(NamedTuple):
     @property
     def is_ours(self) -> bool:
         """Whether it is built in, or is one of our designs with some arguments bound."""
-        return self.is_built_in or _unwrapped(self.algorithm)[0] in (design_beams, minimize_power)
+        return self.is_built_in or unwrapped(self.algorithm)[0] in (design_beams, minimize_power)
 
     @property
     def chooses_powers(self) -> bool:
         """Whether it sets its own powers for a target rate. Duality beams are only directions."""
-        is_duality = _unwrapped(self.algorithm)[0] in ("duality", duality_beams)
+        is_duality = unwrapped(self.algorithm)[0] in ("duality", duality_beams)
         return "rate" in self.takes and not is_duality
 
 
 def checked_competitors(algorithms: Any, least_power: bool) -> tuple[Competitor, ...]:
     """The competitors for a name or a function, a list of those, or a dict of them by label."""
-    if isinstance(algorithms, str) or not isinstance(algorithms, Iterable):
-        algorithms = [algorithms]
-    is_dict = isinstance(algorithms, Mapping)
     competitors = []
-    for label, algorithm in algorithms.items() if is_dict else ((_name(a), a) for a in algorithms):
+    for label, algorithm in labelled("algorithms", algorithms).items():
         if callable(algorithm):
             takes = _taken_by_function(label, algorithm, least_power)
         else:
             takes, algorithm = _taken_by_name(algorithm, least_power), str(algorithm)
-        if not isinstance(label, str) or not label or not label.isprintable():
-            raise ValueError(f'Label each algorithm with text, as in {{"mine": f}}, not {label!r}.')
-        competitors.append(Competitor(str(label), algorithm, takes))
-    require_distinct("algorithms", tuple(competitor.label for competitor in competitors))
+        competitors.append(Competitor(label, algorithm, takes))
     return tuple(competitors)
 
 
@@ -103,16 +96,6 @@ def arguments_for(competitor: Competitor, options: Options, targets: Targets) ->
     return {name: value for name, value in offered.items() if name in competitor.takes}
 
 
-def free_parameters(function: Any) -> dict[str, inspect.Parameter]:
-    """The parameters that follow the channel's and that no `functools.partial` has bound."""
-    try:
-        found = list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):  # a function written in C may have no signature
-        return {"args": inspect.Parameter("args", inspect.Parameter.VAR_POSITIONAL)}
-    later = [p for position, p in enumerate(found) if position or p.kind == p.VAR_POSITIONAL]
-    return {p.name: p for p in later if p.name not in _unwrapped(function)[1]}
-
-
 def _taken_by_name(name: str, least_power: bool) -> frozenset[str]:
     taken = _taken_by_design_beams(name, least_power)
     return _FOR_LEAST_POWER if least_power and name == "joint" else taken
@@ -127,24 +110,10 @@ def _taken_by_design_beams(name: str, least_power: bool) -> frozenset[str]:
 
 
 def _taken_by_function(label: Any, function: Any, least_power: bool) -> frozenset[str]:
-    (inner, bound), free = _unwrapped(function), free_parameters(function)
+    (inner, bound), free = unwrapped(function), free_parameters(function)
     if not least_power and "rate" in free and free["rate"].default is inspect.Parameter.empty:
         raise ValueError(f"Algorithm {label!r} takes a rate, so give target_rate (--rate).")
     taken = _FOR_LEAST_POWER if inner is minimize_power else OFFERED
     if inner is design_beams:
         taken = _taken_by_design_beams(bound.get("algorithm", "joint"), least_power)
     return (taken if least_power else taken - {"rate"}).intersection(free)
-
-
-def _unwrapped(function: Any) -> tuple[Any, dict[str, Any]]:
-    """The function inside any `functools.partial`, and the keywords bound on the way to it."""
-    bound: dict[str, Any] = {}
-    while isinstance(inner := inspect.unwrap(function), functools.partial):
-        function, bound = inner.func, inner.keywords | bound
-    return function, bound
-
-
-def _name(algorithm: Any) -> Any:
-    """The label of an algorithm that was given none."""
-    inner = _unwrapped(algorithm)[0]
-    return getattr(inner, "__name__", type(inner).__name__) if callable(inner) else inner

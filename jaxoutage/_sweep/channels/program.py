@@ -13,10 +13,10 @@ from jaxoutage._design.result import Design
 from jaxoutage._model import padding
 from jaxoutage._model.channel import Channel
 from jaxoutage._model.draws import calibrate, exponential_correlation
-from jaxoutage._sweep.planning.competitors import Competitor
-from jaxoutage._sweep.planning.grid import RELATIVE
-from jaxoutage._sweep.planning.options import Options, Targets
-from jaxoutage._sweep.running import designs
+from jaxoutage._sweep.channels import designs
+from jaxoutage._sweep.channels.competitors import Competitor
+from jaxoutage._sweep.channels.grid import RELATIVE
+from jaxoutage._sweep.channels.options import Options, Targets
 
 
 def at_point(channel: Channel, point: dict[str, Array], is_random: bool) -> Channel:

@@ -1,4 +1,4 @@
-"""How many draws go in a chunk, and the refusal of a sweep that cannot fit in memory."""
+"""How many draws go in a chunk, and the refusal of a chunk that cannot fit in memory."""
 
 import math
 from contextlib import suppress
@@ -10,8 +10,8 @@ from jaxoutage._design.searches.joint import STARTS
 from jaxoutage._model.channel import Channel
 from jaxoutage._numerics import checks
 from jaxoutage._runtime import host_memory
-from jaxoutage._sweep.planning.labels import format_bytes
-from jaxoutage._sweep.planning.plan import Plan
+from jaxoutage._sweep.channels.request import Request
+from jaxoutage._sweep.labels import format_bytes
 from jaxoutage._sweep.running.cluster import Cluster
 
 # The limits of a default chunk. They do not depend on how much memory is free at the moment, so a
@@ -23,17 +23,17 @@ _ACCELERATOR_CHUNK_BYTES, _ACCELERATOR_CHUNK_DRAWS = 2**31, 50_000
 _CPU_SHARERS = 4
 
 
-def chunk_size(plan: Plan, cluster: Cluster, chunk: int | None) -> int:
+def chunk_size(request: Request, cluster: Cluster, chunk: int | None) -> int:
     """The number of draws in each chunk, which is a multiple of the number of devices."""
-    devices, channel = len(cluster.devices), plan.source.shapes
-    share = -(-plan.source.draws // devices)
+    devices, channel = len(cluster.devices), request.source.shapes
+    share = -(-request.source.draws // devices)
     if chunk is not None:
         size = min(share, -(-checks.as_count("chunk", chunk) // devices))
     else:
-        has_starts = any("starts" in c.takes or not c.is_built_in for c in plan.competitors)
-        starts = (plan.options.starts or STARTS) if has_starts else 1
-        streams = max(plan.options.streams)
-        each = bytes_per_draw(channel, streams, starts, "correlation" in plan.grid)
+        has_starts = any("starts" in c.takes or not c.is_built_in for c in request.competitors)
+        starts = (request.options.starts or STARTS) if has_starts else 1
+        streams = max(request.options.streams)
+        each = bytes_per_draw(channel, streams, starts, "correlation" in request.grid)
         most = default_draws(cluster.devices[0].platform, each, len(cluster.local_devices))
         chunks = -(-share // max(1, int(min(most, _device_memory(cluster) / (2 * each)))))
         size = -(-share // chunks)  # equal chunks, so that the last is not mostly padding
@@ -76,15 +76,6 @@ def require_room(cluster: Cluster, draws: int, needed: int) -> None:
         raise ValueError(
             f"A chunk of {draws:,} draws needs at least {format_bytes(needed)} of memory on each "
             f"device, which has {format_bytes(limit)}. Use {cure}."
-        )
-
-
-def require_memory(plan: Plan) -> None:
-    """Refuse results that would not fit in this host's memory."""
-    if plan.result_bytes > (limit := host_memory()):
-        raise ValueError(
-            f"The results would take {format_bytes(plan.result_bytes)}, but this machine has "
-            f"{format_bytes(limit)} of memory. Pass out= to keep them on disk, or ask for less."
         )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxoutage._model import pilots
 from jaxoutage._model.pipeline import ARGUMENTS
 from jaxoutage._numerics import checks
+from jaxoutage._sweep.plan import require_distinct
 
 # For each setting, the test that its values must pass, and that test in words.
 _NOT_NEGATIVE = (checks.is_nonnegative, "finite and not negative")
@@ -58,14 +59,6 @@ def labels(values: np.ndarray) -> tuple[Any, ...]:
 def spell_per_user(value: Any) -> str:
     """One number, or one for each user, as it is written in a coordinate. Text stays as it is."""
     return value if isinstance(value, str) else _spell(np.reshape(value, (-1, 1)))
-
-
-def require_distinct(name: str, values: tuple[Any, ...]) -> None:
-    """Refuse coordinates that could not label a dimension."""
-    if not values or len(set(values)) < len(values):
-        raise ValueError(
-            f"{name} must list at least one value, and each only once, not {list(values)}."
-        )
 
 
 def require_valid(name: str, values: Any) -> None:

@@ -11,7 +11,7 @@ from own_methods import strongest, traceable_wrapper
 from small_sweep import SAMPLE, beams_of, channel_at, small, unbroken
 
 import jaxoutage as jo
-from jaxoutage._sweep.running import designs
+from jaxoutage._sweep.channels import designs
 
 
 def assert_rates_are_those_of_the_seeded_draws(results):

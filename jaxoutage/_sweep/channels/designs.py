@@ -15,8 +15,8 @@ from jaxoutage._model.channel import Channel
 from jaxoutage._model.layout import Layout
 from jaxoutage._numerics import checks, host
 from jaxoutage._numerics.lanes import abs2
-from jaxoutage._sweep.planning.competitors import Competitor, arguments_for
-from jaxoutage._sweep.planning.options import Options, Targets
+from jaxoutage._sweep.channels.competitors import Competitor, arguments_for
+from jaxoutage._sweep.channels.options import Options, Targets
 from jaxoutage.quadform._core import Method
 
 # A user's beams may exceed a budget or a cap by this share, which allows for a solver's tolerance.

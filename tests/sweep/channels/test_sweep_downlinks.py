@@ -11,8 +11,8 @@ import xarray
 from small_sweep import LEAST_POWER_SAMPLE, beams_of
 
 import jaxoutage as jo
-from jaxoutage._sweep.running import program
-from jaxoutage._sweep.running.stages import Channels
+from jaxoutage._sweep.channels import program
+from jaxoutage._sweep.channels.stages import Channels
 
 CELL = {"rx_antennas": 1, "tx_antennas": 2, "serving": [0, 0], "signal": "true", "normalize": False}
 RUN = {"draws": 8, "seed": 3, "beams": True, "progress": False}

@@ -13,7 +13,7 @@ from small_sweep import beams_of, channel_at, interrupt, small, unbroken
 
 import jaxoutage as jo
 from jaxoutage._numerics import dispatch
-from jaxoutage._sweep.planning.competitors import checked_competitors
+from jaxoutage._sweep.channels.competitors import checked_competitors
 
 POINT = {"snr_db": 20, "k_factor": 10}
 

@@ -7,9 +7,9 @@ import pytest
 from small_sweep import channel_at, small
 
 import jaxoutage as jo
-from jaxoutage._sweep.planning.competitors import checked_competitors
-from jaxoutage._sweep.planning.options import Options
-from jaxoutage._sweep.running import designs
+from jaxoutage._sweep.channels import designs
+from jaxoutage._sweep.channels.competitors import checked_competitors
+from jaxoutage._sweep.channels.options import Options
 from jaxoutage._sweep.running.cluster import Cluster
 
 
@@ -43,7 +43,9 @@ def test_options_go_only_to_the_algorithms_that_take_them():
         ({"chunk": 0}, "chunk must be at least 1"),
         ({"devices": 2}, "devices must list"),
         ({"draws": 2**31}, r"draws must be at most .* TB"),
-        ({"draws": 2 * 10**9, "eps": np.linspace(0.1, 0.9, 99)}, r"would take .* TB.*out="),
+        ({"draws": 10**9, "snr_db": 0, "k_factor": 1, "beams": False}, "draws must be at most"),
+        ({"draws": 10**9, "out": "never.nc"}, "draws must be at most"),
+        ({"draws": 10**8, "eps": np.linspace(0.1, 0.9, 99)}, r"would take .* TB.*out="),
         ({"draws": 10**9, "chunk": 10**9}, "GB of memory.*smaller chunk"),
         ({"users": 5000, "rx_antennas": 999, "tx_antennas": 999, "chunk": None}, "TB.*fewer users"),
     ],
@@ -74,6 +76,10 @@ def test_without_the_extra_a_sweep_says_what_to_install(monkeypatch):
 
 
 def test_hosts_with_different_settings_are_refused(monkeypatch):
-    monkeypatch.setattr(Cluster, "on_all", lambda _, own: [own(), own() | {"draws": 22}])
+    def two_hosts(_, action, *args):
+        own = action(*args)
+        return [own, own | {"draws": 22} if isinstance(own, dict) else own]
+
+    monkeypatch.setattr(Cluster, "on_all", two_hosts)
     with pytest.raises(ValueError, match=r"Process 1 .* draws was 21 and is now 22"):
         small(draws=21)

@@ -11,11 +11,12 @@ import numpy as np
 from jaxoutage._model.channel import Channel
 from jaxoutage._numerics import checks, dispatch
 from jaxoutage._runtime import single_threaded_blas
-from jaxoutage._sweep.planning.grid import PILOT_SETTINGS, TARGETS
-from jaxoutage._sweep.planning.options import Options
-from jaxoutage._sweep.planning.plan import Chunk, Plan, Task
-from jaxoutage._sweep.planning.sources import RandomDraws
-from jaxoutage._sweep.running import functions, program
+from jaxoutage._sweep.channels import functions, program
+from jaxoutage._sweep.channels.grid import PILOT_SETTINGS, TARGETS
+from jaxoutage._sweep.channels.options import Options
+from jaxoutage._sweep.channels.request import Request
+from jaxoutage._sweep.channels.sources import RandomDraws
+from jaxoutage._sweep.plan import Chunk, Task
 from jaxoutage._sweep.running.cluster import Cluster
 
 # A function that runs in Python may take seconds for a draw, so its results are saved this often.
@@ -25,26 +26,27 @@ _PYTHON_DRAWS = 64
 class Channels:
     """A sweep's channels at any grid point, with the draws split among the devices."""
 
-    def __init__(self, plan: Plan, cluster: Cluster) -> None:
-        self.plan, self.cluster = plan, cluster
-        self._at_point = cluster.program(program.at_point, isinstance(plan.source, RandomDraws))
+    def __init__(self, request: Request, cluster: Cluster) -> None:
+        self.request, self.cluster = request, cluster
+        self._at_point = cluster.program(program.at_point, isinstance(request.source, RandomDraws))
         self._take = functools.lru_cache(maxsize=2)(self._taken)  # all tasks use the same draws
 
     @dispatch.own_settings()
     def at(self, task: Task, draws: Sequence[int], size: int) -> Channel:
         """These draws, with the last repeated up to `size` so that no other size is compiled."""
-        pilots = {n: tuple(np.ravel(x)) for n, x in task.point.items() if n in PILOT_SETTINGS}
-        return self._at_point(self._take(draws, size, **pilots), _channel_settings(task))
+        point = self.request.values(task)
+        pilots = {n: tuple(np.ravel(x)) for n, x in point.items() if n in PILOT_SETTINGS}
+        return self._at_point(self._take(draws, size, **pilots), _channel_settings(point))
 
     @dispatch.own_settings()
     def shapes(self, task: Task, size: int) -> Channel:
         """The shapes of what `at` returns. Finding them runs nothing on a device."""
-        drawn = jax.tree.map(lambda x: x.update(shape=(size, *x.shape)), self.plan.source.shapes)
-        return self._at_point.eval_shape(drawn, _channel_settings(task))
+        drawn = jax.tree.map(lambda x: x.update(shape=(size, *x.shape)), self.request.source.shapes)
+        return self._at_point.eval_shape(drawn, _channel_settings(self.request.values(task)))
 
     def _taken(self, draws: Sequence[int], size: int, **pilots: Any) -> Channel:
         indices = np.pad(np.array(draws, np.int32), (0, size - len(draws)), "edge")
-        return self.cluster.shard(self.plan.source.take(indices, **pilots))
+        return self.cluster.shard(self.request.source.take(indices, **pilots))
 
 
 class Stage:
@@ -59,15 +61,19 @@ class Stage:
         may_split: whether a function that runs in Python may take less than a chunk at a time.
 
     Attributes:
-        programs: the programs by name. They start out lowered, and the runner replaces each with
+        programs: the programs by name. They start out lowered, and the plan replaces each with
             its compiled form.
     """
 
     def __init__(self, channels: Channels, task: Task, size: int, may_split: bool) -> None:
-        plan, cluster = channels.plan, channels.cluster
-        self._plan, self._cluster, self._channels, self.size = plan, cluster, channels, size
+        request, cluster = channels.request, channels.cluster
+        self._request, self._cluster, self._channels, self.size = request, cluster, channels, size
         self.programs: dict[str, Any] = {}
-        competitor, options, targets = task.competitor, plan.options, plan.targets(task)
+        competitor, options, targets = (
+            request.competitor(task),
+            request.options,
+            request.targets(task),
+        )
         channel = channels.shapes(task, size)
 
         def lower(name: str, function: Callable[..., Any], per_draw: Any, *static: Any) -> None:
@@ -94,13 +100,13 @@ class Stage:
                 self.size = min(size, _PYTHON_DRAWS + -_PYTHON_DRAWS % len(cluster.devices))
                 channel = channels.shapes(task, self.size)
         scoring = Options(options.streams, options.method, options.terms)
-        allocate = plan.is_least_power and not competitor.chooses_powers
+        allocate = request.is_least_power and not competitor.chooses_powers
         proposal = jax.eval_shape(lambda: functions.blank(channel, options))
         lower_own("judge", program.judge_chunk, (channel, proposal), scoring, allocate)
 
     def run(self, task: Task, draws: Sequence[int]) -> Chunk:
         """The task's results for at most `size` draws, whose numbers are a range or a tuple."""
-        plan, targets = self._plan, self._plan.targets(task)
+        request, targets = self._request, self._request.targets(task)
         channel = self._channels.at(task, draws, self.size)
 
         @dispatch.own_settings()
@@ -114,26 +120,25 @@ class Stage:
             found = call("judge", (channel, call("propose", channel)))
         else:
             found = call("judge", (channel, self._propose_in_python(task, channel, len(draws))))
-        kept = {n: x for n, x in found.items() if n in plan.variables or n == "stream_power"}
+        kept = {n: x for n, x in found.items() if n in request.variables or n == "stream_power"}
         kept = {name: x[: len(draws)] for name, x in self._cluster.gather(kept).items()}
         if (spent := kept.pop("stream_power", None)) is not None:
-            label = task.competitor.label
-            functions.require_fair(label, spent, channel, plan.options, targets, draws)
+            functions.require_fair(task.label, spent, channel, request.options, targets, draws)
         return kept
 
     def _propose_in_python(self, task: Task, channel: Channel, count: int) -> functions.Proposal:
         """Each host calls the function on those of the first `count` rows that its devices hold."""
-        plan, cluster = self._plan, self._cluster
-        proposal, whole = functions.blank(channel, plan.options), cluster.gather(channel)
+        request, cluster = self._request, self._cluster
+        proposal, whole = functions.blank(channel, request.options), cluster.gather(channel)
         rows = np.flatnonzero(cluster.hosts_of_rows(self.size)[:count] == jax.process_index())
         # A bad draw is NaN, on which the function might raise. Its results are NaN in any case.
         arrays = (x.reshape(self.size, -1)[rows] for x in jax.tree.leaves(whole))
         rows = rows[np.all([np.isfinite(x).all(1) for x in arrays], 0)]
 
         def fill() -> None:
-            own, targets = jax.device_put((whole[rows], plan.targets(task)))
+            own, targets = jax.device_put((whole[rows], request.targets(task)))
             with dispatch.optimized():  # or else earlier calls would change the rounding
-                found = functions.propose(task.competitor, own, plan.options, targets)
+                found = functions.propose(request.competitor(task), own, request.options, targets)
             for array, part in zip(*map(jax.tree.leaves, (proposal, found)), strict=True):
                 array[rows] = jax.device_get(part)
 
@@ -141,7 +146,7 @@ class Stage:
         return cluster.shard(proposal)
 
 
-def _channel_settings(task: Task) -> dict[str, Any]:
+def _channel_settings(point: dict[str, np.ndarray]) -> dict[str, Any]:
     """The settings that `program.at_point` applies to the draws."""
-    names = task.point.keys() - {*TARGETS, *PILOT_SETTINGS}
-    return {name: checks.as_real(name, task.point[name]) for name in names}
+    names = point.keys() - {*TARGETS, *PILOT_SETTINGS}
+    return {name: checks.as_real(name, point[name]) for name in names}

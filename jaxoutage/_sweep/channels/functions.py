@@ -15,12 +15,11 @@ from jaxoutage._model import padding
 from jaxoutage._model.beams import Beams
 from jaxoutage._model.channel import Channel
 from jaxoutage._numerics import checks, host
-from jaxoutage._sweep.planning import competitors
-from jaxoutage._sweep.planning.competitors import Competitor
-from jaxoutage._sweep.planning.options import Options, Targets
-from jaxoutage._sweep.running import designs
+from jaxoutage._sweep.calling import blaming, free_parameters
+from jaxoutage._sweep.channels import competitors, designs
+from jaxoutage._sweep.channels.competitors import Competitor
+from jaxoutage._sweep.channels.options import Options, Targets
 
-_RAISED_BY = "This was raised by the algorithm"
 # Tracing unrolls a Python loop over the draws, which then takes far longer to compile than to run.
 # A function whose trace has more operations than this is called from Python.
 _MOST_TRACED_STEPS = 3000
@@ -32,10 +31,10 @@ Proposal = tuple[Beams, Any]
 def propose(which: Competitor, channel: Channel, options: Options, targets: Targets) -> Proposal:
     """Call the function on a channel with one batch axis, and check the form of its answer."""
     try:
-        found = _call(which, channel, options, targets)
+        with blaming(f"the algorithm {which.label!r}"):
+            found = _call(which, channel, options, targets)
     except Exception as error:
         if not _is_refusal_of_nan(error):
-            error.add_note(f"{_RAISED_BY} {which.label!r}.")
             raise
         if len(channel) > 1:  # call it on one draw at a time, so that NaN spoils no other draw
             draws = (channel[n : n + 1] for n in range(len(channel)))
@@ -47,6 +46,9 @@ def propose(which: Competitor, channel: Channel, options: Options, targets: Targ
 
 def propose_traced(which: Competitor, channel: Channel, options: Options, targets: Targets) -> Any:
     """`propose` under a trace. It raises unless compiling the function is right and worthwhile.
+
+    Called from Python, a function with a `lax` loop and no `jit` compiles again for every chunk. A
+    power iteration on 2,000 draws then took 22 times as long.
 
     Values that Python computes during tracing become constants, the same in every chunk. That is
     wrong for NumPy's random numbers, which we detect by comparing two traces. It is also wrong if
@@ -94,14 +96,9 @@ def require_fair(
         )
 
 
-def is_from_function(error: BaseException) -> bool:
-    """Whether a user's function raised the error, so that its author needs the traceback."""
-    return any(note.startswith(_RAISED_BY) for note in getattr(error, "__notes__", ()))
-
-
 def _call(which: Competitor, channel: Channel, options: Options, targets: Targets) -> Any:
     function: Any = which.algorithm
-    free = competitors.free_parameters(function)
+    free = free_parameters(function)
     if targets.rate is not None and not which.chooses_powers:
         targets = targets._replace(power=None)  # the caps are not a budget for choosing directions
     offered = competitors.arguments_for(which, options, targets).items()

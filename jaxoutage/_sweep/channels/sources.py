@@ -24,7 +24,7 @@ from jaxoutage._model import pilots, repeated
 from jaxoutage._model.channel import SIGNALS, Channel, require_channel
 from jaxoutage._model.draws import calibrate, checked_links, random_channel
 from jaxoutage._numerics import checks
-from jaxoutage._sweep.planning.grid import PILOT_SETTINGS, RELATIVE, Grid, require_one_of
+from jaxoutage._sweep.channels.grid import PILOT_SETTINGS, RELATIVE, Grid, require_one_of
 
 # A digest reads about this much of an array at a time.
 _DIGEST_BYTES = 2**24
@@ -148,13 +148,6 @@ def checked_source(channel: Any, seed: int, draws: Any, signal: Any, **links: An
     normalize = given.pop("normalize", True)
     shapes, loss = random_links(signal=signal, **{"serving": None, "path_loss_db": None} | given)
     return RandomDraws(shapes, checks.as_count("draws", draws), seed, loss, normalize)
-
-
-def checked_seed(seed: Any) -> int:
-    """A seed of at most 32 bits. In single precision, JAX would drop any further ones."""
-    if checks.as_count("seed", seed, 0) >= 2**32:
-        raise ValueError(f"seed must be below 2**32, not {seed}.")
-    return int(seed)
 
 
 def static_fields(channel: Channel) -> dict[str, Any]:

@@ -1,11 +1,11 @@
-"""The names and units of a sweep's settings and results, for files, plots and messages."""
+"""The names and units of settings and results, for files, plots and messages."""
 
 import math
 from typing import Any
 
-from jaxoutage._sweep.planning.grid import SETTINGS
+from jaxoutage._sweep.plan import Task
 
-# For each coordinate and result: its name, its units, and how one value reads in a legend.
+# For a sweep's coordinates and results: the name, the units, and how a value reads in a legend.
 _NAMES = {
     "algorithm": ("", "", "{}"),
     "target_rate": ("Target rate", "bit/s/Hz", "{} bit/s/Hz"),
@@ -42,10 +42,23 @@ def label(array: Any) -> str:
     return f"{name} ({units})" if units else str(name)
 
 
-def describe_point(point: dict[str, Any]) -> str:
-    """Coordinates in words, such as "joint, SNR 20 dB"."""
-    phrases = {name: entry[2] for name, entry in _NAMES.items() if len(entry) > 2}
-    return ", ".join(phrases.get(n, n + " {}").format(short(x)) for n, x in point.items())
+def describe_value(coordinate: Any) -> str:
+    """A DataArray of one coordinate in words, such as "SNR 20 dB" or "antennas = 8"."""
+    name, value = coordinate.name, short(coordinate.item())
+    known = _NAMES.get(name, ("",))
+    # A study's setting may have the name of a sweep's, but need not mean the same.
+    if len(known) > 2 and known[0] == coordinate.attrs.get("long_name", ""):
+        return known[2].format(value)
+    return f"{coordinate.attrs.get('long_name', name)} = {value}"
+
+
+def describe_settings(point: dict[str, Any]) -> str:
+    """Text such as " at eps=0.1, antennas=8", or nothing if there are no settings."""
+    return " at " * bool(point) + ", ".join(f"{name}={value!r}" for name, value in point.items())
+
+
+def describe_task(task: Task) -> str:
+    return f"{task.label!r}{describe_settings(task.point)}"
 
 
 def describe_signal(signal: str) -> str:
@@ -63,7 +76,8 @@ def format_bytes(size: float) -> str:
     return f"{size / 1000**power:.3g} {units[power]}"
 
 
-def swept_settings(data: Any) -> tuple[str, ...]:
-    """The settings that are dimensions of xarray `data`. Those with several values come first."""
-    present = (name for name in SETTINGS if name in data.dims)
-    return tuple(sorted(present, key=lambda name: data.sizes[name] == 1))
+def swept_settings(array: Any) -> tuple[str, ...]:
+    """A DataArray's dimensions but `algorithm` and `draw`. The best x axis comes first."""
+    later = array.dims[array.dims.index("draw") :] if "draw" in array.dims else ()
+    present = (str(name) for name in array.dims if name not in ("algorithm", "draw"))
+    return tuple(sorted(present, key=lambda name: (name in later, array.sizes[name] == 1)))

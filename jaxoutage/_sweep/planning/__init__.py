@@ -1,1 +1,0 @@
-"""What a sweep computes: its grid, its algorithms and their options, and its channel draws."""

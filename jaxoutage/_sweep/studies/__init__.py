@@ -1,0 +1,1 @@
+"""The plan of a `study`: its grid, its draws, and the calls of its methods and its score."""
