@@ -4,12 +4,15 @@ Run it as `python -m experiments.compare`.
 """
 
 import argparse
+import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxoutage as jo
+from experiments.benchmark.measure import table
 
 # For each column of the table: the antennas at each end, the streams of each of the three users, ε,
 # and the arguments of `random_channel`.
@@ -38,24 +41,33 @@ DESIGNS: dict[str, dict[str, Any]] = {
 }
 
 
+def draw(key: jax.Array, *, setting: str) -> jo.Channel:
+    antennas, _, _, arguments = SETTINGS[setting]
+    # With a correlation in each, even of zero, all the 2×2 columns have arrays of the same shapes,
+    # and so share their compiled programs.
+    return jo.random_channel(
+        key, 3, antennas, antennas, **{"correlation": jnp.zeros(()), **arguments}
+    )
+
+
+def design(channel: jo.Channel, *, setting: str, options: dict[str, Any]) -> jax.Array:
+    _, streams, eps, _ = SETTINGS[setting]
+    return jo.design_beams(channel, eps, streams=streams, **options).sum_rate
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.compare")
     parser.add_argument("--draws", type=int, default=200)
     draws = parser.parse_args().draws
     jax.config.update("jax_enable_x64", True)
-    print("| Algorithm |", " | ".join(SETTINGS), "|")
-    print("|---" * (len(SETTINGS) + 1) + "|")
-    for name, options in DESIGNS.items():
-        cells = []
-        for antennas, streams, eps, setting in SETTINGS.values():
-            key = jax.random.key(0)
-            # With an array of correlations, even of zeros, all the 2×2 columns have arrays of the
-            # same shapes, and so share their compiled programs.
-            full = {"correlation": np.zeros(draws), **setting}
-            channel = jo.random_channel(key, 3, antennas, antennas, draws=draws, **full)
-            rates = np.asarray(jo.design_beams(channel, eps, streams=streams, **options).sum_rate)
-            cells.append(f"{rates.mean():.2f} ± {rates.std(ddof=1) / draws**0.5:.2f}")
-        print(f"| {name} |", " | ".join(cells), "|", flush=True)
+    methods = {name: functools.partial(design, options=given) for name, given in DESIGNS.items()}
+    results = jo.study(methods, draw, grid={"setting": list(SETTINGS)}, draws=draws)
+    means = jo.mean_interval(results.value)
+    cells = np.vectorize("{:.2f} ± {:.2f}".format)(
+        means.average.values, means.standard_error.values
+    )
+    rows = [[name, *row] for name, row in zip(DESIGNS, cells, strict=True)]
+    print(table(["Algorithm", *SETTINGS], rows))
 
 
 if __name__ == "__main__":

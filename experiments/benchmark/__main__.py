@@ -17,6 +17,7 @@ from experiments.benchmark import (
     measure,
     own_problems,
     rates,
+    studies,
     tails,
     waiting,
 )
@@ -24,6 +25,7 @@ from experiments.benchmark import (
 # Each of these parts has a table of its own.
 _TABLES = {
     "own_problems": own_problems,
+    "studies": studies,
     "large_cells": large_cells,
     "waiting": waiting,
     "growth": growth,

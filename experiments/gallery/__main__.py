@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxoutage as jo
-from experiments.benchmark.measure import duration, once, table
+from experiments.benchmark.measure import duration, table
 from experiments.gallery import problems, published
 from experiments.gallery.models import multicast
 
@@ -36,39 +36,42 @@ def beside_cvxpy(draws: int) -> Iterator[list[str]]:
     from experiments.downlink.bernstein import least_power  # only this table needs cvxpy
 
     starts = 4
-    _, distinct = problems.new_draws("multicast", draws)
-    data = {"h": np.repeat(distinct["h"], starts, axis=0)}
-    start = problems.new_starts("multicast", data, np.random.default_rng(1))
-    jo.minimize(multicast.problem, start, data)
-    found, seconds = once(lambda: jo.minimize(multicast.problem, start, data))
-    ours = problems.best_of_starts(found, starts)
+    _, data = problems.new_draws("multicast", draws)
+    repeated = {"h": np.repeat(data["h"], starts, axis=0)}
+    first = problems.new_starts("multicast", repeated, np.random.default_rng(1))["W"]
+    data |= {"first": first.reshape(draws, starts, 6, 2), "seed": np.arange(draws)}
 
-    errors, noise = np.tile(0.01 * np.eye(6), (6, 1, 1)), np.full(6, 0.1)
-    bounds, their_seconds = once(
-        lambda: [least_power(h, errors, noise, 3, 0.05, multicast.GROUPS) for h in distinct["h"]]
-    )
-    theirs = np.array([np.sum(abs(bound.beams) ** 2) for bound in bounds])
-    both = np.isfinite(ours + theirs)
-    rng = np.random.default_rng(2)
+    def exact(data: dict) -> dict:
+        start, h = np.concatenate(data["first"]), np.repeat(data["h"], starts, axis=0)
+        found = jo.minimize(multicast.problem, {"W": start}, {"h": h})
+        values = np.asarray(found.value).reshape(-1, starts)
+        best = values.argmin(1) + starts * np.arange(len(values))
+        return {"W": np.asarray(found.x["W"])[best], "power": values.min(1)}
 
-    def row(method: str, power: np.ndarray, beams: list[np.ndarray], time: float) -> list[str]:
-        pairs = ((beams[i], distinct["h"][i]) for i in np.flatnonzero(both))
-        worst = [multicast.outages(rng, {"W": W}, {"h": h}, _SAMPLES).max() for W, h in pairs]
-        mean = np.mean(10 * np.log10(power[both]))
-        cells = [
-            f"{np.isfinite(power).sum()} of {draws}",
-            f"{mean:.2f} dB",
-            f"{np.mean(worst):.4f}",
+    def bernstein(data: dict) -> dict:
+        errors, noise = np.tile(0.01 * np.eye(6), (6, 1, 1)), np.full(6, 0.1)
+        bounds = [least_power(h, errors, noise, 3, 0.05, multicast.GROUPS) for h in data["h"]]
+        beams, seconds = map(np.array, zip(*bounds, strict=True))
+        return {"W": beams.mT, "power": np.sum(abs(beams) ** 2, (1, 2)), "solver": seconds}
+
+    def score(data: dict, result: dict) -> dict:
+        cases = zip(map(np.random.default_rng, data["seed"]), result["W"], data["h"], strict=True)
+        worst = [multicast.outages(r, {"W": W}, {"h": h}, _SAMPLES).max() for r, W, h in cases]
+        return result | {"worst": worst}
+
+    methods = {f"`minimize`, {starts} starts": exact, "Bernstein bound in cvxpy": bernstein}
+    results = jo.study(methods, data, score=score)
+    solved = np.isfinite(results.power)
+    for method in methods:
+        both = results.sel(algorithm=method, draw=solved.all("algorithm"))
+        yield [
+            method,
+            f"{solved.sel(algorithm=method).sum().item()} of {draws}",
+            f"{np.mean(10 * np.log10(both.power.values)):.2f} dB",
+            f"{both.worst.values.mean():.4f}",
+            duration(both.run_seconds.item() / draws),
         ]
-        return [method, *cells, duration(time / draws)]
-
-    best = np.asarray(found.value).reshape(draws, starts).argmin(1) + starts * np.arange(draws)
-    our_beams = list(np.asarray(found.x["W"])[best])
-    yield row(f"`minimize`, {starts} starts", ours, our_beams, seconds)
-    their_beams = [bound.beams.T for bound in bounds]
-    yield row("Bernstein bound in cvxpy", theirs, their_beams, their_seconds)
-    solver_seconds = np.nanmean([bound.solver_seconds for bound in bounds])
-    yield ["Its solver alone", "", "", "", duration(solver_seconds)]
+    yield ["Its solver alone", "", "", "", duration(results.solver.mean().item())]
 
 
 def beside_zhou(draws: int, figure: Path) -> str:
@@ -84,9 +87,9 @@ def beside_zhou(draws: int, figure: Path) -> str:
 
 def beside_cui(draws: int) -> str:
     rows = [["Cui and Yu: fixed directions, learned powers", str(published.JOINT_OUTAGE_MBITS)]]
-    for directions, rates in published.joint_outage_rates(draws).items():
-        error = rates.std(ddof=1) / np.sqrt(draws)
-        rows.append([f"`minimize`: {directions} directions", f"{rates.mean():.2f} ± {error:.2f}"])
+    means = jo.mean_interval(published.joint_outage_rates(draws)).to_dataframe()
+    for name, x in means.iterrows():
+        rows.append([f"`minimize`: {name} directions", f"{x.average:.2f} ± {x.standard_error:.2f}"])
     return table(["Method", "Mean rate (Mbit/s)"], rows)
 
 

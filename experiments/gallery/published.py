@@ -4,6 +4,7 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+from xarray import DataArray
 
 import jaxoutage as jo
 from experiments.gallery import problems
@@ -19,28 +20,30 @@ JOINT_OUTAGE_MBITS = 8.04
 _MEGAHERTZ, _LOADING = 10, 0.2
 
 
-def surface_powers(draws: int) -> np.ndarray:
-    """Our least power in watts, [rates, draws]."""
-    start, data = problems.new_draws("surface", draws)
-    powers = []
-    for rate in SURFACE_RATES:
-        found = jo.minimize(surface.problem, start, data | {"rate": np.full(draws, rate)})
-        powers.append(found.value)
-    return np.array(powers)
+def least_surface_power(inputs: tuple[dict, dict], *, rate: float) -> dict:
+    start, data = inputs
+    found = jo.minimize(surface.problem, start, data | {"rate": np.full_like(data["rate"], rate)})
+    return {"milliwatts": 1000 * found.value}
 
 
-def in_dbm(powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean over the last axis in dBm, and its standard error in dB."""
-    mean, error = powers.mean(-1), powers.std(-1, ddof=1) / np.sqrt(powers.shape[-1])
-    return 10 * np.log10(mean) + 30, 10 * np.log10(1 + error / mean)
+def surface_powers(draws: int) -> DataArray:
+    """Our least power in milliwatts, at each rate."""
+    inputs, grid = problems.new_draws("surface", draws), {"rate": SURFACE_RATES}
+    return jo.study({"minimize": least_surface_power}, inputs, grid=grid).milliwatts
 
 
-def draw_surface(powers: np.ndarray, path: Path) -> None:
+def in_dbm(powers: DataArray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean at each rate in dBm, and its standard error in dB."""
+    means = jo.mean_interval(powers.squeeze("algorithm"))
+    mean, error = means.average.values, means.standard_error.values
+    return 10 * np.log10(mean), 10 * np.log10(1 + error / mean)
+
+
+def draw_surface(powers: DataArray, path: Path) -> None:
     figure, (ax,) = panels("Least power through a reflecting surface")
-    ax.plot(SURFACE_RATES, in_dbm(powers)[0], "-", color=COLOURS[0], label="minimize")
     ax.plot(SURFACE_RATES, SURFACE_DBM, "o", color=COLOURS[1], label="Zhou et al.")
+    jo.plot.curves(powers, "rate", db=True, ax=ax)
     ax.set(xlabel=RATE, ylabel="Mean transmit power (dBm)")
-    ax.legend(frameon=False)
     figure.savefig(path, dpi=80)
 
 
@@ -50,16 +53,19 @@ def fixed_directions(x: dict, d: dict) -> tuple:
     return joint_outage.problem({"W": beams, "log_sinr": x["log_sinr"]}, d)
 
 
-def joint_outage_rates(draws: int) -> dict[str, np.ndarray]:
+def joint_outage_rates(draws: int) -> DataArray:
     """The rate of each draw in Mbit/s, with Cui and Yu's directions and with free ones."""
     _, data = problems.new_draws("joint_outage", draws)
     beams = np.array([zero_forcing(h, _LOADING) for h in data["h"]])
-    directions = beams / np.linalg.norm(beams, axis=1, keepdims=True)
-    low = np.full(draws, -1.0)
-    equal = {"log_power": np.full((draws, 4), np.log(1 / 4)), "log_sinr": low}
-    fixed = jo.minimize(fixed_directions, equal, data | {"directions": directions})
-    free = jo.minimize(joint_outage.problem, {"W": directions / 2, "log_sinr": low}, data)
-    return {
-        "fixed": -_MEGAHERTZ * np.asarray(fixed.value),
-        "free": -_MEGAHERTZ * np.asarray(free.value),
-    }
+    data["directions"] = beams / np.linalg.norm(beams, axis=1, keepdims=True)
+
+    def fixed(data: dict) -> jo.Optimum:
+        low = np.full(len(data["h"]), -1.0)
+        equal = {"log_power": np.full((len(low), 4), np.log(1 / 4)), "log_sinr": low}
+        return jo.minimize(fixed_directions, equal, data)
+
+    def free(data: dict) -> jo.Optimum:
+        start = {"W": data.pop("directions") / 2, "log_sinr": np.full(len(data["h"]), -1.0)}
+        return jo.minimize(joint_outage.problem, start, data)
+
+    return jo.study([fixed, free], data, score=lambda _, found: -_MEGAHERTZ * found.value).value

@@ -12,9 +12,10 @@ from jaxoutage._cli.flags.numbers import count, each, path_losses
 from jaxoutage._cli.tables import sweeps as tables
 from jaxoutage._design.algorithms import ALGORITHMS
 from jaxoutage._files.atomic import expand
+from jaxoutage._files.channels.correlations import read_correlations
 from jaxoutage._files.messages import flag
 from jaxoutage._sweep.api import sweep
-from jaxoutage._sweep.channels.grid import RELATIVE
+from jaxoutage._sweep.channels.grid import PILOT_SETTINGS, RELATIVE
 from jaxoutage._sweep.channels.sources import random_links
 
 SUMMARY = (
@@ -25,11 +26,13 @@ SUMMARY = (
 # The flags that are passed to `sweep` unchanged.
 _AS_TYPED = ("draws", "seed", "beams", "out", "redo", "chunk")
 _FOR_RANDOM_DRAWS = ("users", "rx", "tx", "path_loss_db", "no_normalize")
+_FOR_PILOTS = ("rate", "eps", "noise_var", *PILOT_SETTINGS)
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = shared.adder(parser)
-    add("channels", f"{files.CHANNELS_HELP}; without one, the draws are random", nargs="?")
+    others = "with --pilot-snr it holds correlations; without one, the draws are random"
+    add("channels", f"{files.CHANNELS_HELP}; {others}", nargs="?")
     add("--out FILE", "the .nc file of results", required=True)
     add("--draws N", "how many draws (default with a file: all)", count)
     add("--beams", "keep the beams too")
@@ -40,6 +43,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--tx N", "transmit antennas; or N,N,...", each(count, "transmitter"))
     add("--path-loss-db ROWS", "one row for each user, as in 0,10 10,0", path_losses)
     add("--no-normalize", "let each link's power fade", default=None)
+
+    add = shared.adder(parser, "draws from pilots", "These need --pilot-snr and --noise-var.")
+    add("--pilots P,P,...", "the pilot that each user sends (default: each its own)", each(count))
 
     add = shared.adder(parser, "the grid", "Values are listed, or are a range such as 0:5:30.")
     shared.add_settings(add)
@@ -72,6 +78,10 @@ def run(flags: argparse.Namespace) -> None:
 
     if flags.channels is None:
         source, users, transmitters = _random_source(flags)
+    elif "pilot_snr" in grid:
+        source, description = _pilot_source(flags)
+        say(description)
+        users, transmitters = source["R"].shape[-4:-2]
     else:
         channel, description = _read(flags, grid)
         say(description)
@@ -89,6 +99,13 @@ def run(flags: argparse.Namespace) -> None:
 
 def _check_source(flags: argparse.Namespace, grid: dict[str, Any]) -> None:
     """Refuse flags that do not suit the source of the draws, and ask for those that it needs."""
+    if "pilot_snr" not in grid and ("ageing" in grid or flags.pilots is not None):
+        raise ValueError("--ageing and --pilots apply only to draws from pilots: add --pilot-snr.")
+    if "pilot_snr" in grid:
+        if flags.channels is None or "noise_var" not in grid:
+            raise ValueError("--pilot-snr needs --noise-var, and a file of the correlations R.")
+        if unused := ", ".join(flag(n) for n in grid if n not in _FOR_PILOTS):
+            raise ValueError(f"The pilots decide the errors and the SNR: leave out {unused}.")
     if flags.channels is not None:
         if own := ", ".join(flag(n) for n in _FOR_RANDOM_DRAWS if getattr(flags, n) is not None):
             raise ValueError(f"The channel file has its own sizes and links: leave out {own}.")
@@ -115,6 +132,18 @@ def _random_source(flags: argparse.Namespace) -> tuple[dict[str, Any], int, int]
     return source | {"normalize": not flags.no_normalize}, users, len(links.tx_antennas)
 
 
+def _pilot_source(flags: argparse.Namespace) -> tuple[dict[str, Any], str]:
+    """The arguments of `sweep` for draws from pilots, and a description of their file."""
+    source, description = read_correlations(flags.channels, **files.reading_arguments(flags))
+    users = source["R"].shape[-4]
+    for name in ("pilots", "serving"):
+        if (given := shared.one_or_each(name, getattr(flags, name), users)) is not None:
+            source[name] = given
+        if name in source and np.size(source[name]) == 1:
+            source[name] = np.repeat(source[name], users).tolist()
+    return source | {"signal": flags.signal}, description
+
+
 def _read(flags: argparse.Namespace, grid: dict[str, list[Any]]) -> tuple[Any, str]:
     """Read the channel. The settings that become part of it are removed from `grid`.
 
@@ -136,7 +165,7 @@ def _values(name: str, values: list[Any], users: int) -> Any:
     """A setting's values as [n], or as [n, K, 1] if any of them is one for each user."""
     if not any(isinstance(value, tuple) for value in values):
         return values
-    if name not in ("rate", "eps"):
+    if name not in ("rate", "eps", *PILOT_SETTINGS):
         raise ValueError(
             f"Commas in {flag(name)} separate users, which needs a channel file and a single "
             "value. Separate the values of a grid with spaces."

@@ -59,6 +59,8 @@ QUANTITIES = {
     "k_factor": Quantity("a power ratio, such as 100 or 20dB", _DB),
     "error_var": Quantity("a power gain, such as 0.01 or -20dB", _DB | _PERCENT),
     "correlation": Quantity("a number from -1 to 1, such as 0.5", _PERCENT),
+    "pilot_snr": Quantity("a power ratio, such as 10 or 10dB", _DB),
+    "ageing": Quantity("a correlation from -1 to 1, such as 0.95", _PERCENT),
     "power": Quantity("a power, such as 2, 500mW or 30dBm", _POWERS),
     "weights": Quantity("plain factors, such as 2,1,1", _DB | _PERCENT),
     "path_loss_db": Quantity("losses in dB, such as 0,10 10,0", {"dB": float}),

@@ -1,7 +1,7 @@
 """The flags that several commands share, and their values as arguments for the library."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from jaxoutage._cli.flags.numbers import QUANTITIES, count, each, grid, size
 from jaxoutage._design.objectives import OBJECTIVES
 from jaxoutage._files.messages import flag as flag
 from jaxoutage._model.channel import SIGNALS
-from jaxoutage._sweep.channels.grid import require_valid
+from jaxoutage._sweep.channels.grid import PILOT_SETTINGS, require_valid
 from jaxoutage._sweep.channels.options import Options
 
 # The library's arguments whose flags have another name.
@@ -25,9 +25,11 @@ SETTINGS = {
     "k_factor": ("K", "set the errors from each link's K factor, such as 100 or 20dB"),
     "error_var": ("V", "the error variance of every link, such as 0.01 or -20dB"),
     "correlation": ("RHO", "the correlation of neighbouring antennas' errors"),
+    "pilot_snr": ("SNR", "estimate the channels from pilots, at an SNR such as 10 or 10dB"),
+    "ageing": ("RHO", "with --pilot-snr, the channel's correlation with its value at the pilot"),
 }
 # In these settings commas always separate users. In the others, a sweep takes them as spaces.
-ALWAYS_PER_USER = ("rate", "eps", "noise_var")
+ALWAYS_PER_USER = ("rate", "eps", "noise_var", *PILOT_SETTINGS)
 
 
 def adder(parser: Any, *title: str) -> Callable[..., None]:
@@ -57,10 +59,12 @@ def setting_of(name: str) -> str:
     return "target_rate" if name == "rate" else name
 
 
-def add_settings(add: Callable[..., None], but: str = "", has_help: bool = True) -> None:
+def add_settings(
+    add: Callable[..., None], but: Collection[str] = (), has_help: bool = True
+) -> None:
     """Each of these flags collects a list of values, from however many uses of the flag."""
     for name, (value, text) in SETTINGS.items():
-        if name != but:
+        if name not in but:
             names = "|".join(dict.fromkeys([flag(name), flag(setting_of(name))]))
             kind = grid(QUANTITIES[name], name in ALWAYS_PER_USER)
             add(f"{names} {value}", text if has_help else None, kind, action="extend")
@@ -68,7 +72,9 @@ def add_settings(add: Callable[..., None], but: str = "", has_help: bool = True)
 
 def add_single_settings(parser: argparse.ArgumentParser) -> None:
     about = "Commas give each user a value of its own, as in --eps 0.01,0.1,0.1."
-    add_settings(adder(parser, "targets and variances", about), but="correlation")
+    add_settings(
+        adder(parser, "targets and variances", about), but=("correlation", *PILOT_SETTINGS)
+    )
 
 
 def settings(flags: argparse.Namespace, per_user: bool = False) -> dict[str, list[Any]]:

@@ -18,6 +18,7 @@ NAMES = (*LINK, PARTS)
 _RX_USER, _TX_USER, _RX_ANTENNA, _TX_ANTENNA = LINK
 # Larger sizes are read if the user names them, but are more likely to be misplaced draws.
 _MOST_USERS, _MOST_RX, _MOST_TX, _LARGE_PANELS = 64, 32, 64, (128, 256)
+_MOST_ELEMENTS = 1024  # of one base station's array, when no usual size fits
 
 
 class NamedShape(NamedTuple):
@@ -101,6 +102,8 @@ def advice(outer: Shape, inner: Shape, is_matlab: bool, is_real: bool, serving: 
     found = _likely(outer, inner, is_matlab, is_real, serving)
     if not found and serving is None:  # one base station, on an axis of size 1
         found = [n for n in _likely(outer, inner, is_matlab, is_real, (0,)) if len(n.axes) > 4]
+    if not outer and (len(inner) == 2 or not found):
+        found += [named for named in _downlinks(inner, is_matlab, serving) if named not in found]
     text = (f"It could be {offer(found)}. " if found else "") + list_names(NAMES)
     if not outer and len(inner) == 2:
         text += (
@@ -134,6 +137,18 @@ def _likely(
     if any(PARTS in named.axes for named in found):  # the two parts are likelier than two draws
         found = [named for named in found if (DRAW, 2) not in zip(*named, strict=True)]
     return found
+
+
+def _downlinks(shape: Shape, is_matlab: bool, serving: Serving) -> list[NamedShape]:
+    """The ways in which an array could be one base station's, however many antennas that has."""
+    orders = dict.fromkeys(x for x in _array_orders(len(shape), is_matlab) if _TX_USER not in x)
+    found = [named for order in orders if (named := NamedShape(order, shape)).fits(serving)]
+    found = [
+        n for n in found if n.size(_RX_USER) <= _MOST_USERS and n.size(_RX_ANTENNA) <= _MOST_RX
+    ]
+    if len(shape) == 2:  # a plain matrix may also have one user, or more users than antennas
+        return sorted(found, key=lambda named: named.size(_RX_USER))
+    return [n for n in found if _is_like_downlink(n) and n.size(_TX_ANTENNA) <= _MOST_ELEMENTS]
 
 
 def _is_like_downlink(named: NamedShape) -> bool:

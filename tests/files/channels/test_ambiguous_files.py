@@ -274,7 +274,8 @@ def test_a_missing_variance_points_to_its_misspelling(tmp_path):
         ((100, 4, 8), ["draw,rx_user,tx_antenna"]),
         ((4, 1, 32, 100), ["rx_user,rx_antenna,tx_antenna,draw"]),
         ((900, 1, 8, 4), []),
-        ((6, 12), []),
+        ((6, 12), ["rx_user,tx_antenna", "tx_antenna,rx_user"]),
+        ((600, 1200), []),
     ],
 )
 def test_only_plausible_examples_are_given(tmp_path, kind, shape, expected):
@@ -291,3 +292,22 @@ def test_the_recipe_for_a_block_matrix(tmp_path):
 
 def test_octaves_own_hdf5_is_not_taken_for_h5pys():
     assert "save -v7" in refusal(SAMPLES / "octave_hdf5.mat")
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes", "sizes"),
+    [
+        ((4, 100), "rx_user,tx_antenna", (4, 100)),
+        ((100, 4), "tx_antenna,rx_user", (4, 100)),
+        ((4, 8), "rx_user,tx_antenna", (4, 8)),
+        ((4, 4), "rx_user,tx_antenna", (4, 4)),
+        ((1, 512), "rx_user,tx_antenna", (1, 512)),
+        ((4, 100, 500), "rx_user,tx_antenna,draw", (4, 100)),
+    ],
+)
+def test_a_matrix_of_users_by_antennas_is_offered_its_axes(tmp_path, shape, axes, sizes):
+    np.save(path := tmp_path / "H.npy", np.full(shape, 1j))
+    with pytest.raises(ValueError, match=f"--axes {axes} "):
+        jo.load_channel(path, noise_var=1, error_var=1)
+    channel = jo.load_channel(path, axes=axes, noise_var=1, error_var=1)
+    assert (channel.users, *channel.tx_antennas) == sizes
