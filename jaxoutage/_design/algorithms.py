@@ -44,7 +44,7 @@ ALGORITHMS = {
         joint.ROUNDS,
         is_baseline=False,
         cost_in_outages=200,
-        compile_seconds=15,
+        compile_seconds=17,
     ),
     "alternating": Algorithm(
         alternating.search,
@@ -52,7 +52,7 @@ ALGORITHMS = {
         alternating.ROUNDS,
         is_baseline=False,
         cost_in_outages=800,
-        compile_seconds=12,
+        compile_seconds=14,
     ),
     "robust_max_sinr": Algorithm(
         max_sinr.robust, _ITERATIVE, max_sinr.ITERATIONS, cost_in_outages=20

@@ -129,6 +129,20 @@ def serving_gain(channel: LaneChannel) -> Array:
     return abs2(channel.layout.serving_links(channel.estimate)).mean((1, 2))
 
 
+def mean_gain(channel: LaneChannel) -> Array:
+    """E ‖H‖² of each serving link, [K, B], or 1 for a dead link."""
+    layout = channel.layout
+    entries = max(layout.rx_antennas) * max(layout.tx_antennas)
+    gain = entries * (serving_gain(channel) + layout.serving_links(channel.error))
+    return jnp.where(gain > 0, gain, 1)
+
+
+def solve_gram(rows: Array, loading: Array | float, right: Array) -> Array:
+    """(G Gᴴ + diag(loading))⁻¹ right, for the rows [n, L, Nt, B] of G and `right` [n, m, L, B]."""
+    gram = inner(rows[:, None], rows.conj()[None], 3)
+    return solve(gram + np.eye(len(rows))[..., None, None] * loading, right)
+
+
 def without_errors(channel: LaneChannel) -> LaneChannel:
     return channel._replace(error=jnp.zeros_like(channel.error), tx_corr=None, rx_corr=None)
 

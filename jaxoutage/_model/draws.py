@@ -1,6 +1,7 @@
 """Random channels, and the paper's definitions of SNR, K factor and antenna correlation."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -177,7 +178,8 @@ def with_noise(channel: Channel, noise_var: Any) -> Channel:
     """The channel with other noise powers. They are already checked, and may add batch axes."""
     rank = len(channel.batch_shape)
     batch = np.broadcast_shapes(channel.batch_shape, noise_var.shape[:-1])
-    channel = jax.tree.map(lambda leaf: repeated.repeat(leaf, batch + leaf.shape[rank:]), channel)
+    if batch != channel.batch_shape:
+        channel = jax.tree.map(lambda x: repeated.repeat(x, batch + x.shape[rank:]), channel)
     return channel._replace_unchecked(noise_var=host.broadcast(noise_var, (*batch, channel.users)))
 
 
@@ -233,6 +235,7 @@ def _draw_estimates(
     normalize: bool,
 ) -> Array:
     entries = padding.link_mask(rx_counts, tx_counts).size
+    checks.require_memory("draws", math.prod(batch), 2 * checks.real_dtype().itemsize * entries)
     numbers = np.arange(batch[0], dtype=np.int32) if batch else np.array(-1, np.int32)
     return dispatch.run(
         _draw,

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxoutage._runtime import host_memory
+
 Shape = tuple[int, ...]
 
 
@@ -57,6 +59,16 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
     if count < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {count}.")
     return count
+
+
+def require_memory(name: str, count: int, bytes_each: float) -> None:
+    """Refuse at once a count that would end, after a long wait, in running out of memory."""
+    needed = count * bytes_each
+    if needed > 2**28 and needed > host_memory():
+        raise ValueError(
+            f"{name} is {count:,}, which needs about {needed / 2**30:,.1f} GiB, but this machine "
+            f"has {host_memory() / 2**30:,.1f} GiB. Ask for fewer at a time."
+        )
 
 
 def as_flag(name: str, value: Any) -> bool:

@@ -16,8 +16,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import source_info_util
 
-from jaxoutage._numerics import compiling, host, stages, workers
+from jaxoutage._numerics import checks, compiling, host, stages, workers
 from jaxoutage._numerics.checks import Shape, is_traced
 from jaxoutage._numerics.schedule import Build, Cost, Schedule
 from jaxoutage._runtime import (
@@ -38,6 +39,13 @@ _BRIEF_BLOCK_SECONDS = 0.01
 # BLAS is limited to one thread if a block holds fewer draws than this. Only such large draws have
 # matrices for which it would start threads of its own.
 _FEW_DRAWS = 300
+
+# JAX's settings that change what a function computes, or how it is compiled.
+_SETTINGS = (
+    *("jax_enable_x64", "jax_default_matmul_precision", "jax_disable_most_optimizations"),
+    *("jax_default_prng_impl", "jax_threefry_partitionable", "jax_random_seed_offset"),
+    *("jax_random_normal_mode", "jax_legacy_random_uniform"),
+)
 
 _config: Any = jax.config  # its attributes are made at run time
 _only_optimized = contextvars.ContextVar("only_optimized", default=False)
@@ -106,7 +114,7 @@ def run(
         call,
         _signature((readers, shared)),
         device,
-        (_config.jax_enable_x64, _config.jax_threefry_partitionable, compiling.is_only_quick()),
+        tuple(map(_config.values.get, _SETTINGS)),
     )
     results = program.run(readers, shared, draws, cost, label, repeatable)
     return jax.device_put(jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), results), placed)
@@ -188,8 +196,9 @@ class _Program:
         schedule = Schedule(cost, self._threads, self._accelerator)
         build = self._choose(schedule, draws, repeatable)
         if build not in self._compiled:
-            self._compile(build, readers, shared, label, sooner=not cost.has_quick_build)
+            self._compile(build, readers, shared, draws, label)
         (compiled, shapes), double = self._compiled[build], _config.jax_enable_x64
+        _require_room(shapes, draws)
         results = jax.tree.map(lambda x: host.empty((draws, *x.shape[1:]), x.dtype), shapes)
 
         size = schedule.draws_per_block(build, draws)
@@ -224,26 +233,26 @@ class _Program:
         return build
 
     def _compile(
-        self, build: Build, readers: Any, shared: Any, label: str | None, sooner: bool
+        self, build: Build, readers: Any, shared: Any, draws: int, label: str | None
     ) -> None:
         double, platform = _config.jax_enable_x64, self._device.platform
 
         def compile_(lowered: Any) -> Any:
             with jax.enable_x64(double):
                 if build.optimized:
-                    return compiling.fully(lowered, platform, self._threads > 1, sooner)
+                    return compiling.fully(lowered, platform, self._threads > 1)
                 return compiling.quickly(lowered, platform)
 
-        with jax.default_device(self._device), _without_garbage_collection():
+        with jax.default_device(self._device), _fast_tracing():
             traced = _flat.trace(self._call, _block_shapes(readers, build.block), shared)
-            # An optimised build stays whole, because each further stage adds to a call's time.
+            _require_room(traced.out_info, draws)
+            # An optimised build stays whole, because a second stage adds to each call's time.
             parts = [] if build.optimized else stages.split(traced.jaxpr)
-            largest_first: list[Any] = sorted(parts, key=lambda stage: -stage.size) or [traced]
-            jobs = [workers.start(compile_, part.lower()) for part in largest_first]
+            lowered = (stages.lower(*part) for part in parts[::-1]) if parts else [traced.lower()]
+            jobs = [workers.start(compile_, one) for one in lowered][::-1]  # the larger one first
         workers.wait(jobs, "Compiling" if label and build.optimized else None)
-        done = {part: job.result() for part, job in zip(largest_first, jobs, strict=True)}
-        function = stages.joined(traced.jaxpr, done, parts) if parts else done[traced]
-        self._compiled[build] = function, traced.out_info
+        done = [job.result() for job in jobs]
+        self._compiled[build] = stages.joined(*done) if parts else done[0], traced.out_info
 
 
 @functools.lru_cache(maxsize=256)
@@ -252,15 +261,24 @@ def _program(call: _Call, signature: Any, device: Any, settings: Any) -> _Progra
 
 
 @contextlib.contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """Tracing makes many objects and little garbage, so collecting would only slow it down."""
+def _fast_tracing() -> Iterator[None]:
+    """Collect no garbage, of which tracing makes little, and record no traceback for each operation.
+
+    Together they would add a second to a design's first answer.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:
-        yield
+        with source_info_util.user_context(source_info_util.current().traceback):
+            yield
     finally:
         if was_enabled:
             gc.enable()
+
+
+def _require_room(results: Any, draws: int) -> None:
+    each = sum(math.prod(x.shape[1:]) * x.dtype.itemsize for x in jax.tree.leaves(results))
+    checks.require_memory("The number of results", draws, each)
 
 
 def _block_shapes(readers: Any, block: int) -> Any:

@@ -20,13 +20,16 @@ from jaxoutage._runtime import current_device, own_settings
 UNROLL_LIMIT = 8
 
 # With this few lanes there is little to vectorise, so code that compiles sooner is preferred.
-FEW_LANES = 8
+FEW_LANES = 16
 
 # A matrix product with this many multiplications in each lane is faster in a library routine.
 _MATRIX_PRODUCT = 2048
 
 # A GPU needs this many times more lanes at once than fit in a CPU's cache.
 ACCELERATOR_WIDENING = 64
+
+# Older versions of XLA drop an optimisation barrier before they fuse operations into kernels.
+_KEEPS_BARRIERS = jax.__version_info__ >= (0, 12)
 
 
 def total(array: Array, axis: int = 0) -> Array:
@@ -49,8 +52,9 @@ def inner(a: Array, b: Array, axis: int | tuple[int, ...]) -> Array:
     free = [n for n in range(a.ndim - 1) if n not in summed and a.shape[n] != b.shape[n]]
     if free and math.prod(shape[n] for n in (*free, *summed)) >= _MATRIX_PRODUCT:
         return _matrix_product(a, b, [n for n in range(a.ndim) if n not in summed], shape)
-    # The barrier keeps newer versions of XLA from recomputing the sum in all that uses it.
-    return lax.optimization_barrier(lax.reduce_sum(a * b, tuple(sorted(summed))))
+    found = lax.reduce_sum(a * b, tuple(sorted(summed)))
+    # Without the barrier, XLA would compute the sum again in each kernel that reads it.
+    return lax.optimization_barrier(found) if any(shape[n] > 1 for n in summed) else found
 
 
 def stored(tree: Any) -> Any:
@@ -67,6 +71,8 @@ def stored(tree: Any) -> Any:
             return parts[0] > 0
         return lax.complex(*parts) if jnp.iscomplexobj(like) else parts[0]
 
+    if _KEEPS_BARRIERS:
+        return lax.optimization_barrier(tree)
     return jax.tree.map(rebuilt, tree, lax.optimization_barrier(jax.tree.map(_real_parts, tree)))
 
 

@@ -1,10 +1,11 @@
 """Linear algebra on many small matrices at once, batch-last: [n, n, *lanes]."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxoutage._numerics import lapack
-from jaxoutage._numerics.lanes import UNROLL_LIMIT, abs2, stored, total
+from jaxoutage._numerics.lanes import FEW_LANES, UNROLL_LIMIT, abs2, stored, total
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -39,6 +40,14 @@ def solve(matrix: Array, right: Array) -> Array:
     # Gauss–Jordan elimination, which drops each column when it is done.
     rest = jnp.concatenate([matrix, right], axis=1)
     rows = jnp.arange(len(matrix)).reshape((-1,) + (1,) * (matrix.ndim - 1))
+    if matrix.shape[-1] <= FEW_LANES and len(matrix) > 2:
+
+        def eliminate(step: Array, rest: Array) -> Array:
+            row = rest[step] * (1 / rest[step, step].real)
+            return jnp.where(rows == step, row, rest - rest[:, step][:, None] * row)
+
+        steps = np.arange(len(matrix), dtype=np.uint32)
+        return lax.scan(lambda x, n: (eliminate(n, x), None), rest, steps)[0][:, len(matrix) :]
     for step in range(len(matrix)):
         row = rest[step, 1:] * (1 / rest[step, 0].real)
         rest = jnp.where(rows == step, row, rest[:, 1:] - rest[:, :1] * row)

@@ -16,8 +16,8 @@ _QUICK_SLOWDOWN = 6
 # A block's overhead: this time in Python, plus the time of this many draws for unused SIMD lanes.
 _BLOCK_SECONDS = 2e-4
 _BLOCK_DRAWS = 4
-# A quick build's block runs for at most this share of the compile time, so padding costs little.
-_QUICK_BLOCK_SHARE = 0.01
+# A quick program does not vectorise, so its block need only dwarf that overhead.
+_QUICK_BLOCK_SECONDS = 10 * _BLOCK_SECONDS
 _MOST_QUICK_DRAWS = 128
 # Ctrl-C waits for the blocks that are running.
 _LONGEST_BLOCK_SECONDS = 0.8
@@ -48,23 +48,19 @@ class Schedule:
 
     def __init__(self, cost: Cost, cores: int, accelerator: bool) -> None:
         self._cost, self._cores = cost, cores
-        if cost.slots:  # one build serves every number of draws, however long each takes
-            self._builds = [Build(cost.block, True)]
-            self._cost = cost._replace(
-                draw_seconds=cost.draw_seconds / (ACCELERATOR_WIDENING if accelerator else 1)
-            )
-            return
         if accelerator:  # a small block takes a GPU as long as one that fills it
-            self._builds = [Build(cost.block * n, True) for n in (1, 8, ACCELERATOR_WIDENING)]
             self._cost = cost._replace(draw_seconds=cost.draw_seconds / ACCELERATOR_WIDENING)
-            return
-        widest = max(1, min(cost.block, int(_LONGEST_BLOCK_SECONDS / cost.draw_seconds)))
-        affordable = _QUICK_BLOCK_SHARE * _QUICK_COMPILE * cost.compile_seconds / _QUICK_SLOWDOWN
-        quick = 1 << (max(1, int(affordable / cost.draw_seconds)).bit_length() - 1)
-        sizes = {min(size, widest) for size in (1, 8, 72, 520, 1000, widest)}
+            sizes, quick = {cost.block * n for n in (1, 8, ACCELERATOR_WIDENING)}, 0
+        else:
+            widest = max(1, min(cost.block, int(_LONGEST_BLOCK_SECONDS / cost.draw_seconds)))
+            sizes = {min(size, widest) for size in (1, 8, 72, 520, 1000, widest)}
+            enough = max(1, int(_QUICK_BLOCK_SECONDS / _QUICK_SLOWDOWN / cost.draw_seconds))
+            quick = min(1 << (enough.bit_length() - 1), widest, _MOST_QUICK_DRAWS)
+        if cost.slots:  # a queue skips its padding, so one size serves every number of draws
+            sizes, quick = {cost.block}, cost.block
         self._builds = [Build(size, True) for size in sorted(sizes)]
-        if cost.has_quick_build:
-            self._builds.append(Build(min(quick, widest, _MOST_QUICK_DRAWS), False))
+        if cost.has_quick_build and not accelerator:
+            self._builds.append(Build(quick, False))
 
     def fastest(self, draws: int) -> Build:
         """The optimised build that runs this job soonest."""
@@ -93,16 +89,19 @@ class Schedule:
         """
         if not self._cost.slots:
             return build.block
-        most = max(int(_LONGEST_BLOCK_SECONDS / self._cost.draw_seconds), 4 * self._cost.slots)
+        most = max(int(_LONGEST_BLOCK_SECONDS / self._draw_seconds(build)), 4 * self._cost.slots)
         turns = -(-draws // (min(most, build.block) * self._cores))
         return -(-draws // (turns * self._cores))
 
     def run_seconds(self, build: Build, draws: int) -> float:
-        blocks = -(-draws // build.block)
-        each = self._cost.draw_seconds * (1 if build.optimized else _QUICK_SLOWDOWN)
+        size = self.draws_per_block(build, draws)
+        blocks = -(-draws // size)
         turns = -(-blocks // self._cores)
-        wasted = min(_BLOCK_DRAWS, self._cost.block - 1)  # a draw that fills a block wastes none
-        return blocks * _BLOCK_SECONDS + turns * each * (build.block + wasted)
+        wasted = min(_BLOCK_DRAWS, self._cost.block - 1) * build.optimized
+        return blocks * _BLOCK_SECONDS + turns * self._draw_seconds(build) * (size + wasted)
+
+    def _draw_seconds(self, build: Build) -> float:
+        return self._cost.draw_seconds * (1 if build.optimized else _QUICK_SLOWDOWN)
 
     def _compile(self, build: Build) -> float:
         return self._cost.compile_seconds * (1 if build.optimized else _QUICK_COMPILE)

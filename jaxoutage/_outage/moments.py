@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtri
 
 from jaxoutage._numerics.lanes import abs2, inner, total
 from jaxoutage._outage import exact
 from jaxoutage._outage.amplitudes import Amplitudes
-from jaxoutage.quadform._core import gamma_quantile
+from jaxoutage.quadform._core import Level, gamma_quantile
 
 
 class Moments(NamedTuple):
@@ -64,10 +63,10 @@ class Confidence(NamedTuple):
     @classmethod
     def of(cls, eps: Array, signal: str) -> "Confidence":
         if signal == "estimated":
-            return cls(-ndtri(eps), None)
+            return cls(Level.of(eps, "sf").score, None)
         # `rough_sinr` squares its margins, which loses their sign. This keeps them positive.
         eps = jnp.minimum(eps, 0.4)
-        return cls(-ndtri(eps), -jnp.log(-jnp.log1p(-eps)))
+        return cls(Level.of(eps, "sf").score, -jnp.log(-jnp.log1p(-eps)))
 
 
 def rough_sinr(moments: Moments, confidence: Confidence) -> Array:

@@ -22,6 +22,7 @@ _CHUNK_ENTRIES = 2**15
 _TASK_CHUNKS = 32
 _SECONDS_PER_ENTRY = 5e-8
 _COMPILE_SECONDS = 1
+_YEAR_SECONDS = 3e7
 
 _einsum = partial(jnp.einsum, precision="highest")
 
@@ -55,6 +56,12 @@ def simulate_outage(
     samples = checks.as_count("samples", samples)
     if samples > np.iinfo(jnp.result_type(int)).max // 2:
         raise ValueError(f"samples is {samples}, too many to count in 32 bits: turn on x64.")
+    seconds = samples * math.prod(draws + channel.estimate.shape[-4:]) * _SECONDS_PER_ENTRY
+    if seconds > 10 * _YEAR_SECONDS:
+        raise ValueError(
+            f"samples is {samples:,}, which would take a core about {seconds / _YEAR_SECONDS:,.0f} "
+            "years. Ask for fewer: `outage_probability` is exact however small the outage."
+        )
 
     # Batch axes that only the rate has are joined into one axis: the points of each draw's curve.
     draws = (1,) * (len(batch) - len(draws)) + draws

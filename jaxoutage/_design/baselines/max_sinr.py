@@ -46,7 +46,8 @@ def iterate(
             filters.covariance(back, rx), filters.wanted_at_transmitters(channel, rx)
         )
         tx = filters.unit_or(old.tx, layout.by_user(sent))
-        rx = filters.unit_or(old.rx, filters.receive_filters(channel, tx * amplitudes))
+        listen = filters.wanted_at_users if fixed_receivers else filters.receive_filters
+        rx = filters.unit_or(old.rx, listen(channel, tx * amplitudes))
         return LaneBeams(tx, rx), tx if fixed_receivers else old.tx
 
     if fixed_receivers:

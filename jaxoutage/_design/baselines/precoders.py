@@ -11,7 +11,7 @@ from jaxoutage._design.settings import Settings
 from jaxoutage._model import padding
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._model.layout import Layout
-from jaxoutage._numerics import lapack, linalg
+from jaxoutage._numerics import lapack
 from jaxoutage._numerics.lanes import abs2, inner, total
 from jaxoutage._optimize.spheres import normalize
 
@@ -143,8 +143,7 @@ def _inverted(channel: LaneChannel, regularization: Array) -> LaneBeams:
     power = total(abs2(rows), 2)
     loading = jnp.repeat(regularization, max(layout.streams), 0)[:, None]
     loading += jnp.where(power > 0, 4 * jnp.finfo(power.dtype).eps * power, 1)
-    gram = inner(rows[:, None], rows.conj()[None], 3) + np.eye(len(rows))[..., None, None] * loading
-    inverse = linalg.solve(gram, rows.swapaxes(1, 2)).conj()  # [K d, Nt, L, B]
+    inverse = filters.solve_gram(rows, loading, rows.swapaxes(1, 2)).conj()  # [K d, Nt, L, B]
     by_link = jnp.moveaxis(inverse.reshape(*beams.tx.shape[:3], *inverse.shape[2:]), 3, 1)
     return beams._replace(tx=filters.unit_or(beams.tx, layout.serving_links(by_link)))
 

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxoutage._model.lanes import LaneBeams
 from jaxoutage._model.layout import Layout
+from jaxoutage._numerics.lanes import stored
 from jaxoutage._optimize.spheres import normalize
 
 # Each beam entry's random key comes from a 32-bit label. The label packs the entry's side (transmit
@@ -28,6 +29,6 @@ def random_beams(layout: Layout, key: Array, count: int) -> LaneBeams:
     if seconds.any():
         keys = jnp.where(seconds > 0, jax.vmap(jax.random.fold_in)(keys, seconds), keys)
     draws = jax.vmap(lambda own: jax.random.normal(own, (2,)))(keys).reshape(*shape, 2)
-    send, receive = lax.complex(draws[..., 0], draws[..., 1])
+    send, receive = lax.complex(*jnp.unstack(stored(draws), axis=-1))
     beams = LaneBeams(send[:, :, : tx.shape[2]], receive[:, :, : rx.shape[2]])
     return normalize(beams.masked(layout))

@@ -70,7 +70,7 @@ def allocate(
             argument is an SINR to start searching from, or 0.
         unit: the amplitudes at unit powers.
         target: [K, d, B]. A stream whose target is 0 gets no power.
-        eps: a pytree of [K, d, B].
+        eps: [K, d, B], or None if no derivative in it is wanted.
         guess: powers to start from, with 0 for unknown.
     """
     guess = lax.stop_gradient(guess)

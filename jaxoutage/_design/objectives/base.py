@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxoutage._design.problem import Problem, Solution, Value
 from jaxoutage._design.result import Design
-from jaxoutage._model.lanes import LaneBeams, LaneChannel
+from jaxoutage._model.lanes import LaneBeams
 from jaxoutage._outage import exact
 from jaxoutage._runtime import own_settings
 from jaxoutage.quadform._core import Method
@@ -53,8 +53,8 @@ class Objective(ABC):
     ) -> tuple[Array, Value]:
         """The loss [B] and the value, both from every stream's true distribution.
 
-        `margin` [K, d, B] is a loss of log SINR for each stream. It is always 0, and is there to be
-        differentiated: the preconditioner needs the loss's sensitivity to each log SINR.
+        Pass zeros [K, d, B] as `margin`, which is subtracted from each stream's log SINR. The
+        gradient in it says how much each stream's SINR matters, which the preconditioner needs.
         """
 
     @abstractmethod
@@ -84,26 +84,6 @@ class Objective(ABC):
     def gain(self, old: Array, new: Array) -> Array:
         """The relative improvement of the objective from the score `old` to the score `new`."""
         return jnp.where(new == old, 0, (new - old) / abs(new))
-
-    def is_hopeless(self, old_loss: Array, new_loss: Array) -> Array | bool:
-        """Whether to give up on beams that do not meet their targets."""
-        return False
-
-    def sinr_targets(self, problem: Problem) -> Array | None:
-        """The SINRs [K, d, B] that the streams must reach, if their powers follow from those."""
-        return None
-
-    def with_powers(self, beams: LaneBeams, per_stream: Array) -> LaneBeams:
-        """The search's beams scaled to their transmit powers, if it moves only their directions."""
-        return beams
-
-    def start_channel(self, problem: Problem) -> LaneChannel:
-        """The channel for which starting beams of unit norm are made."""
-        return problem.channel
-
-    def start_noise(self, number: int) -> float:
-        """The factor on that channel's noise for the start with this number."""
-        return 1.0
 
     def tidied(self, problem: Problem, beams: LaneBeams) -> LaneBeams | None:
         """Cleaned-up beams to score and report, such as with faint streams off, or else None."""

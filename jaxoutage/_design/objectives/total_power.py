@@ -34,10 +34,6 @@ _CAP_MARGIN = {"float32": 5e-4, "float64": 1e-4}
 _OVER_CAP, _OUT_OF_REACH = 1e3, 1e6
 # The limit on a cap's Lagrange multiplier, or price: log total power per unit of log(power / cap).
 _MOST_CAP_PRICE = 1e3
-# Users that are hard to tell apart need deep nulls, and far more power than the noise suggests.
-# So the first start is zero forcing, and some others lie on the way to it.
-_ZERO_FORCING_NOISE = 1e-9
-_START_NOISES = (1.0, 1.0, 1.0, 1e-2, 1.0, 1e-4, 1.0, 1e-6)
 
 
 class LeastPower(Objective):
@@ -72,10 +68,10 @@ class LeastPower(Objective):
 
     def rough_loss(self, problem: Problem, beams: LaneBeams, guess: Array) -> tuple[Array, Array]:
         found = allocate(
-            lambda amplitudes, confidence, _: rough_sinr(Moments.of(amplitudes), confidence),
+            lambda amplitudes, *_: rough_sinr(Moments.of(amplitudes), problem.eps),
             Amplitudes.of(problem.channel, beams),
-            self.sinr_targets(problem),
-            problem.eps,
+            target_sinr(problem.rate),
+            None,
             guess,
             Effort(5, 0.1),
         )
@@ -100,7 +96,7 @@ class LeastPower(Objective):
         layout, rate = problem.channel.layout, self._rates(problem, found.beams)
         met = found.value.score > -_OVER_CAP
         powers = with_derivatives(self, method, problem, found.beams, found.value.per_stream)
-        beams = self.with_powers(found.beams, powers)
+        beams = with_powers(found.beams, powers)
         if problem.cap is not None:
             cap = jnp.where(met, jnp.inf, problem.cap)
             capped = budgets.within_budget(layout, *lax.stop_gradient((beams, cap)))
@@ -142,31 +138,6 @@ class LeastPower(Objective):
     def gain(self, old: Array, new: Array) -> Array:
         return new - old
 
-    def is_hopeless(self, old_loss: Array, new_loss: Array) -> Array:
-        """Whether the targets are out of reach, and the round closed under 1% of the gap."""
-        gap = new_loss - _OUT_OF_REACH
-        return (gap > 0) & ~(old_loss - new_loss > gap / 100)
-
-    def sinr_targets(self, problem: Problem) -> Array:
-        return target_sinr(problem.rate)
-
-    def with_powers(self, beams: LaneBeams, per_stream: Array) -> LaneBeams:
-        is_off = per_stream == 0
-        amplitudes = jnp.where(is_off, 0, jnp.sqrt(jnp.where(is_off, 1, per_stream)))
-        return beams._replace(tx=beams.tx * amplitudes[:, :, None])
-
-    def start_channel(self, problem: Problem) -> LaneChannel:
-        """The channel scaled so that unit beams give each user about its target SNR.
-
-        This imitates the powers of the dual uplink, so that max-SINR starts suit the targets.
-        """
-        channel = problem.channel
-        gain = 2 * largest(self.sinr_targets(problem), 1) / _mean_gain(channel)
-        return filters.amplified(channel, gain)._replace(noise=jnp.ones_like(channel.noise))
-
-    def start_noise(self, number: int) -> float:
-        return _START_NOISES[number % len(_START_NOISES)] if number else _ZERO_FORCING_NOISE
-
     def _rates(self, problem: Problem, beams: LaneBeams) -> Array:
         """Among given beams, a stream that has neither a transmit nor a receive beam is absent."""
         if not self.directions_given:
@@ -184,6 +155,18 @@ class LeastPower(Objective):
         # step stays a normal size.
         offset = lax.stop_gradient(_OUT_OF_REACH * (1 + found.shortfall) - found.shortfall)
         return jnp.where(found.shortfall > 0, found.shortfall + offset, loss)
+
+
+def is_hopeless(old_loss: Array, new_loss: Array) -> Array:
+    """Whether the targets are out of reach, and the last round closed under 1% of the gap."""
+    gap = new_loss - _OUT_OF_REACH
+    return (gap > 0) & ~(old_loss - new_loss > gap / 100)
+
+
+def with_powers(directions: LaneBeams, powers: Array) -> LaneBeams:
+    is_off = powers == 0
+    amplitudes = jnp.where(is_off, 0, jnp.sqrt(jnp.where(is_off, 1, powers)))
+    return directions._replace(tx=directions.tx * amplitudes[:, :, None])
 
 
 def _rounding(channel: LaneChannel, unit: Amplitudes, target: Array) -> Array:
@@ -210,18 +193,10 @@ def _stiffness(smoothing: Smoothing) -> Array:
     return smoothing.sharpness**2 / 3
 
 
-def _mean_gain(channel: LaneChannel) -> Array:
-    """E ‖H‖² of each serving link, [K, B], or 1 for a dead link."""
-    layout = channel.layout
-    entries = max(layout.rx_antennas) * max(layout.tx_antennas)
-    gain = entries * (filters.serving_gain(channel) + layout.serving_links(channel.error))
-    return jnp.where(gain > 0, gain, 1)
-
-
 def _typical_power(problem: Problem) -> Array:
     """A power of the problem's own size, [B], so that scores do not depend on the units."""
     channel = problem.channel
-    need = total(total(target_sinr(problem.rate), 1) * channel.noise / _mean_gain(channel))
+    need = total(total(target_sinr(problem.rate), 1) * channel.noise / filters.mean_gain(channel))
     return jnp.where(need > 0, need, 1)
 
 

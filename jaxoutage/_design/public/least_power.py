@@ -19,9 +19,8 @@ from jaxoutage._numerics import checks
 from jaxoutage.quadform._core import Method
 
 _SEARCH = Algorithm(
-    joint.search, (), joint.ROUNDS, is_baseline=False, cost_in_outages=400, compile_seconds=20
+    joint.search, (), joint.ROUNDS, is_baseline=False, cost_in_outages=400, compile_seconds=22
 )
-_KEEP = Algorithm(solve.keep_beams, (), cost_in_outages=30, compile_seconds=4)
 
 
 def minimize_power(
@@ -81,7 +80,7 @@ def minimize_power(
         LeastPower(), _SEARCH, Method.checked(method, terms), starts, rounds
     )
     arguments = _targets(channel, layout, rate, eps, power)
-    return solve.run(
+    return solve.design(
         _SEARCH, settings, channel, layout, arguments, init=init, key=key, progress=progress
     )
 
@@ -108,10 +107,9 @@ def allocate_power(
     require_channel(channel)
     require_match(channel, beams)
     layout = Layout.of(channel, (beams.tx.shape[-1],) * channel.users)
-    objective = LeastPower(directions_given=True)
-    settings = solve.checked_settings(objective, _KEEP, Method.checked(method, terms))
+    objective, how = LeastPower(directions_given=True), Method.checked(method, terms)
     arguments = _targets(channel, layout, rate, eps, power)
-    return solve.run(_KEEP, settings, channel, layout, arguments, init=beams, progress=progress)
+    return solve.score(objective, how, channel, layout, beams, arguments, progress)
 
 
 def require_noise(noise_var: Any) -> None:

@@ -102,7 +102,7 @@ def design_beams(
     some = "positive for some stream"
     checks.require("weights", arguments["weights"], lambda w: w.any((-2, -1)), some)
     search: dict[str, Any] = {"init": init, "key": key, "tolerance": tolerance}
-    return solve.run(chosen, settings, channel, layout, arguments, progress=progress, **search)
+    return solve.design(chosen, settings, channel, layout, arguments, progress=progress, **search)
 
 
 def minimize_outage(
@@ -140,7 +140,7 @@ def minimize_outage(
         "rate": pipeline.per_stream("rate", rate, channel.users, max(layout.streams)),
     }
     search: dict[str, Any] = {"init": init, "key": key, "tolerance": tolerance}
-    return solve.run(joint, settings, channel, layout, arguments, progress=progress, **search)
+    return solve.design(joint, settings, channel, layout, arguments, progress=progress, **search)
 
 
 def _refuse_unused(algorithm: str, **given: Any) -> None:

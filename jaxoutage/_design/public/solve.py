@@ -1,7 +1,8 @@
-"""One compiled call from checked arguments to beams or a `Design`, for every algorithm."""
+"""The compiled calls of a design: a search, a baseline's beams, and the score of given beams."""
 
-from collections.abc import Sequence
-from functools import partial
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,20 +13,20 @@ from jax import Array, lax
 from jaxoutage._design import budgets
 from jaxoutage._design.algorithms import Algorithm
 from jaxoutage._design.objectives.base import Objective
-from jaxoutage._design.problem import Problem, Solution
+from jaxoutage._design.problem import Problem, Solution, Value
 from jaxoutage._design.result import Design
-from jaxoutage._design.searches import joint
-from jaxoutage._design.searches.starts import has_room
+from jaxoutage._design.searches import joint, starts
 from jaxoutage._design.settings import Settings
 from jaxoutage._model import pipeline
 from jaxoutage._model.beams import Beams, require_match, stream_counts
 from jaxoutage._model.channel import Channel, require_channel
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._model.layout import Layout
-from jaxoutage._numerics import checks
+from jaxoutage._numerics import checks, dispatch, host
 from jaxoutage._numerics.dispatch import Cost
 from jaxoutage._numerics.lanes import device_width, map_blocks
 from jaxoutage._optimize.descent import require_optimizer
+from jaxoutage._optimize.spheres import normalize
 from jaxoutage._outage.functions import draw_seconds
 from jaxoutage.quadform._core import Method
 
@@ -33,6 +34,8 @@ from jaxoutage.quadform._core import Method
 _BLOCK_ENTRIES = 40_000
 # The share of its usual time that the joint search takes when it has no race.
 _EFFORT_WITHOUT_RACE = 1 / 16
+# How many draws are looked at to tell whether a job in large cells will race.
+_SAMPLE = 16
 
 
 def checked_layout(channel: Channel, streams: int | Sequence[int], init: Beams | None) -> Layout:
@@ -69,10 +72,50 @@ def checked_settings(
     require_optimizer(optimizer)
     starts = None if starts is None else checks.as_count("starts", starts)
     rounds = algorithm.rounds if rounds is None else checks.as_count("rounds", rounds)
+    checks.require_memory("rounds", rounds * (not algorithm.is_baseline), 1000)  # for the history
     return Settings(objective, rounds, starts, method, optimizer)
 
 
+def design(
+    algorithm: Algorithm,
+    settings: Settings,
+    channel: Channel,
+    layout: Layout,
+    arguments: dict[str, Any],
+    **options: Any,
+) -> Design:
+    """An algorithm's `Design`. The `options` are those of `run`."""
+    if not algorithm.is_baseline:
+        return run(_searched, algorithm, settings, channel, layout, arguments, **options)
+    # All baselines share the program that scores their beams, which is the larger part.
+    budget = {"budget": arguments.pop("budget")}
+    beams, converged = run(_fixed_beams, algorithm, settings, channel, layout, budget, **options)
+    objective, progress = settings.objective, options["progress"]
+    found = score(objective, settings.method, channel, layout, beams, arguments, progress)
+    converged = host.namespace(found, converged).logical_and(found.converged, converged)
+    return dataclasses.replace(found, converged=host.broadcast(converged, found.batch_shape))
+
+
+def score(
+    objective: Objective,
+    method: Method,
+    channel: Channel,
+    layout: Layout,
+    beams: Beams,
+    arguments: dict[str, Any],
+    progress: bool = True,
+) -> Design:
+    """The `Design` of given beams, whoever made them."""
+    outages = 30 if objective.directions_given else 4  # finding the least powers takes several
+    cost = Cost(draw_seconds(layout, 1) * outages, 6, layout.lanes_within(_BLOCK_ENTRIES))
+    static, label = {"objective": objective, "method": method}, "Scoring" if progress else None
+    return pipeline.run(
+        _scored, channel, layout, beams, arguments, cost, static=static, label=label
+    )
+
+
 def run(
+    kernel: Callable[..., Any],
     algorithm: Algorithm,
     settings: Settings,
     channel: Channel,
@@ -84,24 +127,24 @@ def run(
     tolerance: float | None = None,
     progress: bool = True,
 ) -> Any:
-    """Run an algorithm and return its `Design`. A baseline with no "eps" returns only `Beams`."""
+    """Run an algorithm through one of the kernels below."""
     algorithm.require_layout(layout)
-    judged = "eps" in arguments or not algorithm.is_baseline
-    effort = settings.rounds / algorithm.rounds if algorithm.is_baseline else 1
-    if algorithm.search is joint.search and settings.starts is None and has_room(layout):
-        effort = _EFFORT_WITHOUT_RACE
-    cost = Cost(
-        draw_seconds(layout, 1) * (algorithm.cost_in_outages * effort + 3 * judged),
-        algorithm.compile_seconds + 4 * judged,
-        _block(layout, settings),
-    )
+    if settings.starts:  # each start keeps some dozens of beams, and is ranked against all others
+        each = 1000 * sum(side.size for side in layout.entries) + 9 * settings.starts
+        checks.require_memory("starts", settings.starts, each)
+    seconds = draw_seconds(layout, 1) * algorithm.cost_in_outages
+    if algorithm.is_baseline:
+        seconds *= settings.rounds / algorithm.rounds
+    elif algorithm.search is joint.search and settings.starts is None and starts.has_room(layout):
+        share = _share_that_races(channel, layout, arguments.get("budget") is not None, seconds)
+        seconds *= max(share, _EFFORT_WITHOUT_RACE)
     return pipeline.run(
-        _design if judged else _beams,
+        kernel,
         channel,
         layout,
         init,
         arguments,
-        cost,
+        Cost(seconds, algorithm.compile_seconds, _block(layout, settings)),
         shared={"key": _key_data(key), "tolerance": _checked_tolerance(tolerance)},
         static={"algorithm": algorithm, "settings": settings},
         label="Designing" if progress else None,
@@ -109,7 +152,26 @@ def run(
     )
 
 
-def _design(
+def beams_of(
+    channel: LaneChannel,
+    init: LaneBeams | None,
+    key: Array,
+    tolerance: Array,
+    algorithm: Algorithm,
+    settings: Settings,
+    **arguments: Array,
+) -> tuple[Beams, Array]:
+    """The kernel of a baseline: its beams, and whether its iteration has converged."""
+    found = _search(algorithm, settings, key, Problem(channel, **arguments), init)
+    return found.beams.as_columns(), found.converged
+
+
+def _fixed_beams(channel: LaneChannel, init: Any, budget: Any = None, **rest: Any) -> Any:
+    channel, init, budget = lax.stop_gradient((channel, init, budget))
+    return beams_of(channel, init, budget=budget, **rest)
+
+
+def _searched(
     channel: LaneChannel,
     init: LaneBeams | None,
     key: Array,
@@ -118,45 +180,51 @@ def _design(
     settings: Settings,
     **arguments: Array,
 ) -> Design:
-    for name in ("rate", "weights"):
-        if name in arguments:
-            arguments[name] *= channel.layout.live
-    problem = Problem(channel, tolerance=jnp.full_like(channel.noise[0], tolerance), **arguments)
-
-    def scored(problem: Problem, init: LaneBeams | None) -> Solution:
-        found = _search(algorithm, settings, key, problem, init)
-        if found.value is not None:
-            return found
-        guess = jnp.zeros(found.beams.tx[:, :, 0].shape)
-        value = settings.objective.value(problem, found.beams, settings.method, guess)
-        return found._replace(value=value, history=value.score[None])
-
-    width = device_width(_block(channel.layout, settings))
-    found = map_blocks(scored, *lax.stop_gradient((problem, init)), width=width)
-    found = found._replace(history=jnp.where(found.history == -jnp.inf, jnp.nan, found.history))
-    if init is not None and algorithm.search is keep_beams:
-        found = found._replace(beams=keep_beams(problem, init, key, settings).beams)
-    return settings.objective.report(problem, found, settings.method)
+    problem = _problem(channel, tolerance=jnp.full_like(channel.noise[0], tolerance), **arguments)
+    found = _search(algorithm, settings, key, *lax.stop_gradient((problem, init)))
+    return _reported(settings.objective, problem, found, settings.method)
 
 
-def _beams(
-    channel: LaneChannel,
-    init: LaneBeams | None,
-    key: Array,
-    tolerance: Array,
-    algorithm: Algorithm,
-    settings: Settings,
-    **arguments: Array,
-) -> Beams:
-    search = partial(_search, algorithm, settings, key)
-    width = device_width(_block(channel.layout, settings))
-    return map_blocks(search, Problem(channel, **arguments), init, width=width).beams.as_columns()
+def _scored(
+    channel: LaneChannel, beams: LaneBeams, objective: Objective, method: Method, **arguments: Array
+) -> Design:
+    problem, fixed = _problem(channel, **arguments), lax.stop_gradient(beams)
+    beams = (
+        normalize(beams) if objective.directions_given else fixed._replace(rx=normalize(fixed.rx))
+    )
+
+    def value_of(problem: Problem, beams: LaneBeams) -> Value:
+        return objective.value(problem, beams, method, jnp.zeros(beams.tx[:, :, 0].shape))
+
+    width = device_width(channel.layout.lanes_within(_BLOCK_ENTRIES))
+    value = map_blocks(value_of, *lax.stop_gradient((problem, beams)), width=width)
+    found = Solution(beams, jnp.ones_like(value.score, bool), value, value.score[None])
+    return _reported(objective, problem, found, method)
 
 
-def keep_beams(problem: Problem, init: LaneBeams, key: Array, settings: Settings) -> Solution:
-    """The search for given directions: it only normalises them, and keeps their derivatives."""
-    beams = budgets.within_budget(problem.channel.layout, init, None)
-    return Solution(beams, jnp.ones(init.tx.shape[-1], bool))
+def _problem(channel: LaneChannel, **arguments: Array) -> Problem:
+    live = {n: x * channel.layout.live for n, x in arguments.items() if n in ("rate", "weights")}
+    return Problem(channel, **arguments | live)
+
+
+def _reported(objective: Objective, problem: Problem, found: Solution, method: Method) -> Design:
+    history = jnp.where(found.history == -jnp.inf, jnp.nan, found.history)
+    return objective.report(problem, found._replace(history=history), method)
+
+
+def _share_that_races(channel: Channel, layout: Layout, has_budget: bool, seconds: float) -> float:
+    """The share of the first few draws that need a race. A short job is not worth asking."""
+    draws = math.prod(channel.batch_shape)
+    if draws * seconds < 1 or dispatch.must_run_whole(channel):
+        return 0
+    first = np.arange(min(draws, _SAMPLE))
+    sample = channel[np.unravel_index(first, channel.batch_shape)] if draws > 1 else channel
+    cost, static = Cost(draw_seconds(layout, 0), 1, 1), {"has_power_control": has_budget}
+    return np.asarray(pipeline.run(_races, sample, layout, None, {}, cost, static=static)).mean()
+
+
+def _races(channel: LaneChannel, _: None, has_power_control: bool) -> Any:
+    return starts.needs_race(channel, has_power_control)
 
 
 def _search(
@@ -164,11 +232,16 @@ def _search(
 ) -> Solution:
     if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.wrap_key_data(key, impl="threefry2x32")
-    if problem.budget is None or "power_control" in algorithm.options:
-        return algorithm.search(problem, init, key, settings)
-    channel, amplitudes = budgets.split_equally(problem.channel, problem.budget)
-    found = algorithm.search(problem._replace(channel=channel, budget=None), init, key, settings)
-    return found._replace(beams=found.beams._replace(tx=found.beams.tx * amplitudes))
+
+    def search(problem: Problem, init: LaneBeams | None) -> Solution:
+        if problem.budget is None or "power_control" in algorithm.options:
+            return algorithm.search(problem, init, key, settings)
+        channel, amplitudes = budgets.split_equally(problem.channel, problem.budget)
+        found = search(problem._replace(channel=channel, budget=None), init)
+        return found._replace(beams=found.beams._replace(tx=found.beams.tx * amplitudes))
+
+    width = device_width(_block(problem.channel.layout, settings))
+    return map_blocks(search, problem, init, width=width)
 
 
 def _block(layout: Layout, settings: Settings) -> int:

@@ -1,6 +1,6 @@
 """The joint ascent over all beams at once. It has three stages.
 
-1. `starts.make` gives two starts that have the structure of an optimum, and some random ones.
+1. `starts` gives two starts that have the structure of an optimum, and some random ones.
 2. Where local optima are likely, the starts race on a cheap approximation of the objective.
 3. The winner and the structured starts are scored exactly, and the best of them climbs the exact
    objective, with steps that are preconditioned by the same structure.
@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxoutage._design import budgets, filters
+from jaxoutage._design.objectives import total_power
 from jaxoutage._design.objectives.base import Smoothing
 from jaxoutage._design.preconditioner import Preconditioner
 from jaxoutage._design.problem import Problem, Solution, Value
@@ -32,7 +34,8 @@ ROUNDS = 30
 _MEMORY = 4
 _CORNER_MEMORY = 8
 _ROUGH_ROUNDS = 40
-# One start in this many runs in each heat of the race. A heat is one round, but the first is two,
+# Starts run side by side, and the worst are dropped after each heat: a third go on to the second
+# heat, a sixth to the third, and so on. A heat is one round of steps. The first has two rounds,
 # because the best starts often begin on a plateau.
 _THINNING = (1, 3, 6, 6, 12)
 # The least noise and error in each round of the race, as a share of the serving link's power.
@@ -63,34 +66,37 @@ class _Climb(NamedTuple):
 
 def search(problem: Problem, init: LaneBeams | None, key: Array, settings: Settings) -> Solution:
     """The best of several ascents, which is no worse than `init` or either structured start."""
-    layout, objective = problem.channel.layout, settings.objective
-    has_targets = objective.sinr_targets(problem) is not None
-    count = settings.starts or (LEAST_POWER_STARTS if has_targets else STARTS)
+    layout, least_power = problem.channel.layout, _is_least_power(settings)
+    count = settings.starts or (LEAST_POWER_STARTS if least_power else STARTS)
     races = None
     if settings.starts is None:
         races = starts.needs_race(problem.channel, has_power_control=problem.budget is not None)
-    others = max(count - 1 - (init is not None), 0)
-    plain, robust, *drawn = starts.make(problem, objective, key, others, races)
-    given = []
+    make = starts.for_least_power if least_power else starts.for_rates
+    made = make(problem, key, max(count - 1 - (init is not None), 0), races)
+    entrants, rivals = (LaneBeams(*(side[part] for side in made)) for part in np.s_[1:, 1::-1])
     if init is not None:
-        if has_targets:  # every stream must be served, also one that `init` lacks
-            init = jax.tree.map(filters.unit_or, robust, init)
-        given = [budgets.within_budget(layout, init, problem.budget)]
+        if least_power:  # every stream must be served, also one that `init` lacks
+            init = LaneBeams(*(filters.unit_or(a[1], b) for a, b in zip(made, init, strict=True)))
+        given = budgets.within_budget(layout, init, problem.budget)
+        entrants = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b])[:count], given, entrants)
+        rivals = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), given, rivals)
 
-    winner = _race(problem, [*given, robust, *drawn][:count], races, settings)
-    rivals = _begin(problem, [*given, robust, plain], settings, least_slack=0)
-    finalists = concatenate([winner, rivals])
-    return _climb(problem, finalists, len(given) + 3, races, settings)
+    winner = _race(problem, entrants, races, settings)
+    finalists = concatenate([winner, _begin(problem, rivals, settings, least_slack=0)])
+    return _climb(problem, finalists, len(rivals.tx) + 1, races, settings)
 
 
-def _begin(
-    problem: Problem, beams: list[LaneBeams], settings: Settings, least_slack: float
-) -> Descent:
-    """One descent from each of these starts, side by side in the lanes."""
-    budget = repeat(problem.budget, len(beams))
-    point = budgets.to_spheres(problem.channel.layout, concatenate(beams), budget, least_slack)
-    targets = settings.objective.sinr_targets(problem)
-    powers = None if targets is None else repeat(jnp.zeros_like(targets), len(beams))
+def _is_least_power(settings: Settings) -> bool:
+    """Whether the search moves only directions, for which the objective then finds the powers."""
+    return isinstance(settings.objective, total_power.LeastPower)
+
+
+def _begin(problem: Problem, stack: LaneBeams, settings: Settings, least_slack: float) -> Descent:
+    """One descent from each start along the first axis of `stack`, side by side in the lanes."""
+    beams = LaneBeams(*(lax.collapse(jnp.moveaxis(side, 0, -2), 3) for side in stack))
+    budget = repeat(problem.budget, len(stack.tx))
+    point = budgets.to_spheres(problem.channel.layout, beams, budget, least_slack)
+    powers = jnp.zeros(beams.tx[:, :, 0].shape) if _is_least_power(settings) else None
     return Descent.start(point, _optimizer(problem, settings), powers)
 
 
@@ -107,7 +113,7 @@ def _optimizer(problem: Problem, settings: Settings) -> Any:
 
 
 def _race(
-    problem: Problem, entrants: list[LaneBeams], races: Array | None, settings: Settings
+    problem: Problem, entrants: LaneBeams, races: Array | None, settings: Settings
 ) -> Descent:
     """Descend the approximate loss from every start, and return each draw's best descent.
 
@@ -138,7 +144,8 @@ def _race(
 
         descent = descend(with_gradient(loss), state, optimizer, steps)
         stopped = ~(-descent.loss - old.score > _ROUGH_TOLERANCE)
-        stopped |= objective.is_hopeless(-old.score, descent.loss)
+        if _is_least_power(settings):
+            stopped |= total_power.is_hopeless(-old.score, descent.loss)
         return Entrants(-descent.loss, stopped, descent)
 
     def heat(number: Array, old: Entrants, problem: Problem) -> Entrants:
@@ -148,9 +155,9 @@ def _race(
     field = Entrants.unscored(first.loss.size, first)
     winner, _ = race(
         heat,
-        field if races is None else field._replace(stopped=repeat(~races, len(entrants))),
+        field if races is None else field._replace(stopped=repeat(~races, len(entrants.tx))),
         problem,
-        survivors=[-(-len(entrants) // share) for share in _THINNING],
+        survivors=[-(-len(entrants.tx) // share) for share in _THINNING],
         rounds=_ROUGH_ROUNDS - 1,
         width=layout.lanes_within(_WIDTH),
     )
@@ -225,12 +232,11 @@ def _round(number: Array, old: Entrants, problem: Problem, settings: Settings) -
         found, slopes, value = with_gradient(loss)(both, best.value.per_stream)
         return found, slopes[0], _Evaluation(value, slopes[1])
 
+    sent = beams_at(descent.point)
+    if _is_least_power(settings):
+        sent = total_power.with_powers(sent, descent.aux.value.per_stream)
     preconditioner = Preconditioner.of(
-        problem.channel,
-        objective.with_powers(beams_at(descent.point), descent.aux.value.per_stream),
-        descent.aux.sensitivities,
-        problem.budget,
-        sharpness * has_corners,
+        problem.channel, sent, descent.aux.sensitivities, problem.budget, sharpness * has_corners
     )
 
     def is_stationary(descent: Descent, tolerance: Array) -> Array:
@@ -272,6 +278,8 @@ def _round(number: Array, old: Entrants, problem: Problem, settings: Settings) -
     elif is_accurate:
         has_ended |= predicted <= tolerance / 10
     is_stuck = ~(descent.step_size > 4.0**-7) & ~(objective.gain(old.score, score) > 0)
-    stopped = (is_optimal & has_ended) | is_stuck | objective.is_hopeless(before, descent.loss)
+    stopped = (is_optimal & has_ended) | is_stuck
+    if _is_least_power(settings):
+        stopped |= total_power.is_hopeless(before, descent.loss)
     state = _Climb(descent, multipliers, is_optimal, beams, per_stream)
     return Entrants(score, stopped & (number > 0), state)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,12 +9,10 @@ from jax import Array, lax
 from jaxoutage._design import budgets, filters
 from jaxoutage._design.baselines import duality, max_sinr, precoders
 from jaxoutage._design.baselines.random_beams import random_beams
-from jaxoutage._design.objectives.base import Objective
-from jaxoutage._design.problem import Problem
+from jaxoutage._design.problem import Problem, target_sinr
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._model.layout import Layout
-from jaxoutage._numerics import linalg
-from jaxoutage._numerics.lanes import abs2, inner, repeat, select, total
+from jaxoutage._numerics.lanes import abs2, largest, select, total
 from jaxoutage._numerics.smoothness import in_range
 
 # Three max-SINR iterations give a random start its nulls. More would make the starts alike.
@@ -24,6 +21,10 @@ _WARM_UP = 3
 _FAINT = 0.1
 _PATTERNS = 6
 _DUALITY_ITERATIONS = 20
+# Users that are hard to tell apart need deep nulls, and far more power than the noise suggests. So
+# the first start for least power is zero forcing, and some others assume less noise than there is.
+_ZERO_FORCING_NOISE = 1e-9
+_NOISES = (1.0, 1.0, 1.0, 1e-2, 1.0, 1e-4, 1.0, 1e-6)
 _MANY_ANTENNAS = 32
 # Random starts are worth trying once a stream's error power exceeds this fraction of its gain after
 # zero forcing. The threshold is lower under power control, which may switch users off.
@@ -52,10 +53,9 @@ def needs_race(channel: LaneChannel, has_power_control: bool) -> Array | None:
         return None
     rows = filters.wanted_at_transmitters(channel, precoders.matched(channel).rx)
     gain = total(abs2(rows), 2)  # [L, n, B]
-    unit = jnp.moveaxis(rows * lax.rsqrt(in_range(gain))[:, :, None], 0, 2)
+    unit = jnp.moveaxis(rows * lax.rsqrt(in_range(gain))[:, :, None], 1, 0)
     identity = np.eye(len(unit))[..., None, None]
-    gram = jnp.where(identity, 1 + _LEAST_ERROR / 100, inner(unit[:, None], unit.conj()[None], 2))
-    inverse = linalg.solve(gram, jnp.broadcast_to(identity, gram.shape).astype(gram.dtype))
+    inverse = filters.solve_gram(unit, _LEAST_ERROR / 100, identity + 0 * unit[:, None, :, 0])
     # What is left of each stream's gain once zero forcing has nulled the rest of its cell.
     apart = layout.by_user(gain / total(inverse.real * identity).swapaxes(0, 1))
     error = precoders.mean_error_gain(channel) * np.array(layout.tx_antennas)[:, None]
@@ -64,67 +64,64 @@ def needs_race(channel: LaneChannel, has_power_control: bool) -> Array | None:
     return ((error > most * apart) & layout.live).any((0, 1))
 
 
-def make(
-    problem: Problem, objective: Objective, key: Array, count: int, races: Array | None
-) -> list[LaneBeams]:
-    """Max-SINR beams, robust max-SINR beams and `count` random starts.
+def for_rates(problem: Problem, key: Array, count: int, races: Array | None) -> LaneBeams:
+    """Max-SINR beams, robust max-SINR beams and `count` random starts, along a new first axis.
 
-    All are scaled to the full budget, and then `_amplitudes` turns some random starts' streams
-    down. If there are SINR targets, the duality beams take the place of the robust ones. The random
-    starts are placeholders if no draw is in `races`.
+    With a budget, all spend the whole of it before `_amplitudes` turns some streams down.
     """
-    budget, layout = problem.budget, problem.channel.layout
-    known = problem._replace(channel=precoders.with_stand_ins(problem.channel))
-    channel = objective.start_channel(known)
+    channel, budget = precoders.with_stand_ins(problem.channel), problem.budget
     if budget is not None:
         channel = budgets.split_equally(channel, budget)[0]
-    top = precoders.svd(channel)
+    return _by_max_sinr(channel, budget, key, np.ones(2 + count), races)
 
-    # Starts are made in turns, so that one compiled loop serves them all. A small channel takes two
-    # in each turn, side by side in the lanes, so both long max-SINR iterations run at once.
-    together, draws = 1 if has_room(layout) else 2, top.tx.shape[-1]
-    padded = -(-(2 + count) // together) * together
-    channel, top, budget = repeat((channel, top, budget), together)
 
-    def draw() -> LaneBeams:
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), random_beams(layout, key, padded))
+def for_least_power(problem: Problem, key: Array, count: int, races: Array | None) -> LaneBeams:
+    """Zero forcing, the duality beams and `count` random starts, along a new first axis."""
+    channel, targets = precoders.with_stand_ins(problem.channel), target_sinr(problem.rate)
+    # On this channel, unit beams give each user about its target SNR, as in the dual uplink.
+    scaled = filters.amplified(channel, 2 * largest(targets, 1) / filters.mean_gain(channel))
+    scaled = scaled._replace(noise=jnp.ones_like(channel.noise))
+    noises = np.append(_ZERO_FORCING_NOISE, np.resize(_NOISES, 2 + count)[1:])
+    made = _by_max_sinr(scaled, None, key, noises, races)
+    robust = LaneBeams(*(side[1] for side in made))
+    dual = duality.iterate(channel, robust, targets, _DUALITY_ITERATIONS, 0.1).beams
+    return made._replace(tx=jnp.concatenate([made.tx[:1], dual.tx[None], made.tx[2:]]))
 
-    def iterate(*turn: Any) -> LaneBeams:
-        # Every draw gets the same random starts, so none depends on its place in the batch.
-        number, drawn, amplitudes, noise = jax.tree.map(
-            lambda x: jnp.repeat(jnp.moveaxis(x, 0, -1), draws, -1), turn
-        )
-        start = select(number < 2, top, drawn)
+
+def _by_max_sinr(
+    channel: LaneChannel, budget: Array | None, key: Array, noises: np.ndarray, races: Array | None
+) -> LaneBeams:
+    """One start for each factor on the noise in `noises`.
+
+    Start 0 ignores the errors and start 1 counts them. Both begin at the singular vectors, and the
+    others at random beams, which are only placeholders if no draw is in `races`.
+    """
+    layout, top, count = channel.layout, precoders.svd(channel), len(noises)
+
+    def iterate(number: Array, drawn: LaneBeams, amplitudes: Array, noise: Array) -> LaneBeams:
         believed = channel._replace(error=channel.error * (number > 0), noise=channel.noise * noise)
-        iterations = jnp.where(number[0] < 2, max_sinr.ITERATIONS, _WARM_UP)
-        beams = max_sinr.iterate(believed, start, iterations, amplitudes).beams
+        iterations = jnp.where(number < 2, max_sinr.ITERATIONS, _WARM_UP)
+        start = select(number < 2, top, drawn)
+        beams = max_sinr.iterate(believed, start, iterations, amplitudes[..., None]).beams
         if budget is None:
             return beams
         beams = budgets.within_budget(layout, beams, budget, fill=True)
-        return beams._replace(tx=beams.tx * amplitudes)
+        return beams._replace(tx=beams.tx * amplitudes[..., None])
 
-    def if_needed(turn: tuple[Any, ...]) -> LaneBeams:
+    def if_needed(job: tuple[Any, ...]) -> LaneBeams:
         if races is None:
-            return iterate(*turn)
-        return lax.cond((turn[0][0] < 2) | races.any(), iterate, lambda *_: top, *turn)
+            return iterate(*job)
+        return lax.cond((job[0] < 2) | races.any(), iterate, lambda *_: top, *job)
 
-    numbers = np.arange(padded, dtype=np.uint32)
-    noises = jnp.array([objective.start_noise(number) for number in range(padded)], float)
-    blank = jax.tree.map(lambda x: jnp.zeros((padded, *x.shape[:-1]), x.dtype), top)
+    def draw() -> LaneBeams:
+        # Every draw gets the same random starts, so none depends on its place in the batch.
+        drawn = random_beams(layout, key, count)
+        return LaneBeams(*(jnp.moveaxis(side, -1, 0)[..., None] for side in drawn))
+
+    blank = LaneBeams(*(jnp.zeros((count, *side.shape[:-1], 1), side.dtype) for side in top))
     drawn = draw() if races is None else lax.cond(races.any(), draw, lambda: blank)
-    jobs = (numbers, drawn, _amplitudes(layout, padded), noises)
-    made = lax.map(if_needed, jax.tree.map(lambda x: x.reshape(-1, together, *x.shape[1:]), jobs))
-    places = (divmod(number, together) for number in range(2 + count))
-    starts = [
-        LaneBeams(*(side[turn, ..., place * draws : (place + 1) * draws] for side in made))
-        for turn, place in places
-    ]
-    targets = objective.sinr_targets(problem)
-    if targets is not None:
-        starts[1] = duality.iterate(
-            known.channel, starts[1], targets, _DUALITY_ITERATIONS, 0.1
-        ).beams
-    return starts
+    jobs = (np.arange(count), drawn, _amplitudes(layout, count), jnp.asarray(noises, float))
+    return lax.map(if_needed, jobs)
 
 
 def _amplitudes(layout: Layout, starts: int) -> Array:

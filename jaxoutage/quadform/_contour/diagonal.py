@@ -68,7 +68,8 @@ def with_partials(kind: str, rule: Rule, x: Array, form: Form) -> tuple[Array, A
 @partial(jax.jit, static_argnums=0)
 def _place(rule: Rule, x: Array, form: Form) -> tuple[Contour, ScaledForm, Array]:
     """The contour through the saddle. The integral does not depend on it, so it is held fixed."""
-    scaled = ScaledForm.of(x, form)
+    # The barrier makes every use of this function the same kernels, which XLA compiles once.
+    scaled = ScaledForm.of(*lax.optimization_barrier((x, form)))
     distance = find_saddle(scaled, with_pole=True, tolerance=SADDLE_TOLERANCE)
     terms = scaled.tilted(distance)
     balance = lax.stop_gradient(terms.balance(pole=1)[0])

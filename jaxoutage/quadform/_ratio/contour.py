@@ -61,6 +61,7 @@ class _Sums(NamedTuple):
 @partial(jax.jit, static_argnums=0)
 def place(rule: Rule, relative: Array, factors: Factors, guess: Array) -> Placed:
     """The contour for a threshold. `guess` is the tilt at a threshold nearby, or else 0."""
+    relative, factors, guess = lax.optimization_barrier((relative, factors, guess))
     tilt = find_saddle(relative, factors, guess, with_pole=True, tolerance=SADDLE_TOLERANCE)
     tilted = TiltedRatio.of(relative, factors, tilt)
     balance, integrand = tilted.balance(pole=1)[0], _integrand(tilted)

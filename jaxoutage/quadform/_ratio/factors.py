@@ -112,6 +112,8 @@ class Decomposed(NamedTuple):
 @jax.jit
 def decompose(ratio: Ratio) -> Decomposed:
     """The one-factor model of a ratio, and what follows from it without any integral."""
+    # The barrier makes every use of this function the same kernels, which XLA compiles once.
+    ratio = lax.optimization_barrier(ratio)
     mean, weights, loadings, basis = _given_the_signal(ratio.mean, ratio.cov)
     powers, first = mean.abs2 + weights + loadings**2, is_first(weights)
     signal, disturbance = stored((powers[0], total(jnp.where(first, 0, powers)) + ratio.rest.mean))

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxoutage._numerics.lanes import UNROLL_LIMIT, largest, select, total
+from jaxoutage._numerics.lanes import FEW_LANES, UNROLL_LIMIT, largest, select, total
 from jaxoutage._numerics.pairs import Pair
 from jaxoutage._numerics.smoothness import first_order_only
 from jaxoutage.quadform._form import Form
@@ -56,13 +56,13 @@ class _Pole(NamedTuple):
 
 def residue_sum(x: Array, form: Form, terms: int, density: bool) -> Sum:
     """The upper tail or the density, from the positive poles. x must not be below the constant."""
-    quick = one_pole_sum(x, form, terms, density)
+    quick = one_pole_sums(x, form, terms)[density]
     # The one-pole sum can overflow, and has no derivative in a zero weight. The general sum serves
     # for those forms too.
     applies = (has_one_pole(form) & (form.weights > 0) & jnp.isfinite(quick.value)).all()
     return lax.cond(
         applies,
-        lambda: one_pole_sum(x, form, terms, density),
+        lambda: one_pole_sums(x, form, terms)[density],
         lambda: many_pole_sum(x, form, terms, terms, density),
     )
 
@@ -73,8 +73,10 @@ def has_one_pole(form: Form) -> Array:
     return ~largest((form.weights != 0) & ~_are_equal(form.weights, top))
 
 
-def one_pole_sum(x: Array, form: Form, terms: int, density: bool, unroll: int = 13) -> Sum:
-    """The paper's Corollary 4, for one pole: h[m] = y^m / m!, and every term is positive.
+def one_pole_sums(x: Array, form: Form, terms: int, unroll: int = 13) -> tuple[Sum, Sum]:
+    """The upper tail and the density, by the paper's Corollary 4 for one pole.
+
+    There h[m] = y^m / m!, and every term is positive.
 
     If `unroll` is at least `terms`, the sum is one kernel. That runs fastest, and compiles slowest.
     """
@@ -89,28 +91,34 @@ def one_pole_sum(x: Array, form: Form, terms: int, density: bool, unroll: int = 
     # Term j would divide by κ − 1 + j, and XLA makes each division a separate pass over memory. So
     # the sums are kept over a common denominator, the binomial coefficient of κ − 1 + j and j.
     def add_term(carry: tuple[Array, ...], inverse: Array) -> tuple[tuple[Array, ...], None]:
-        coefficient, running, value, denominator = carry  # λ^j / j! times h and G, and their sum
+        h, running, tail, density, denominator = carry  # λ^j / j! times h and G, and their sums
         growth = 1 + extra * inverse
-        coefficient *= rate * y * inverse**2
-        running = running * (rate * inverse * growth) + coefficient
-        value = value * growth + (coefficient if density else running)
-        return (coefficient, running, value, denominator * growth), None
+        h *= rate * y * inverse**2
+        running = running * (rate * inverse * growth) + h
+        sums = tail * growth + running, density * growth + h
+        return (h, running, *sums, denominator * growth), None
 
     one = jnp.ones_like(y)
     orders = jnp.asarray(np.arange(1, len(form.weights)), y.dtype)
-    first, _ = lax.scan(lower_order, (one, one), orders, unroll=UNROLL_LIMIT)
-    start: tuple[Array, ...] = (*first, first[0] if density else first[1], one)
+    h, running = lax.scan(lower_order, (one, one), orders, unroll=UNROLL_LIMIT)[0]
+    start: tuple[Array, ...] = (h, running, running, h, one)
     inverses = jnp.asarray(1 / np.arange(1, terms), y.dtype)
-    coefficient, running, value, denominator = lax.scan(add_term, start, inverses, unroll=unroll)[0]
-    # Without the barrier, XLA would rewrite error / value, a quotient of two quotients, with
-    # products. Those can overflow, and the error would then look like 0.
-    sums = Pair(value, lax.stop_gradient(coefficient if density else running)) * (1 / denominator)
-    packed = lax.optimization_barrier(sums.packed())
-    value, last = packed.real, packed.imag
-    ratio = abs(rate) / terms * (y / (extra + terms) + (0 if density else 1))
-    error = abs(last) * _geometric(ratio) + value * _inexactness(pole, y, terms + x / pole.weight)
-    log_scale = -rate - y - (jnp.log(pole.weight) if density else 0)
-    return Sum(value, lax.stop_gradient(error), log_scale)
+    unroll = unroll if y.size > FEW_LANES else 1
+    h, running, tail, density, denominator = lax.scan(add_term, start, inverses, unroll=unroll)[0]
+    rounding = _inexactness(pole, y, terms + x / pole.weight)
+
+    def summed(value: Array, last: Array, ratio: Array, log_scale: Array) -> Sum:
+        # Without the barrier, XLA would rewrite error / value, a quotient of two quotients, with
+        # products. Those can overflow, and the error would then look like 0.
+        both = Pair(value, lax.stop_gradient(last)) * (1 / denominator)
+        packed = lax.optimization_barrier(both.packed())
+        value, last = packed.real, packed.imag
+        error = abs(last) * _geometric(abs(rate) / terms * ratio) + value * rounding
+        return Sum(value, lax.stop_gradient(error), log_scale)
+
+    ratio = y / (extra + terms)
+    of_density = summed(density, h, ratio, -rate - y - jnp.log(pole.weight))
+    return summed(tail, running, ratio + 1, -rate - y), of_density
 
 
 def many_pole_sum(x: Array, form: Form, terms: Array | int, most: int, density: bool) -> Sum:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 
 from jaxoutage._numerics.roots import Step
 
@@ -26,8 +25,13 @@ class Level(NamedTuple):
 
     @property
     def score(self) -> Array:
-        """Roughly the quantile of a standard normal variable at this level."""
-        depth = jnp.where(self.log > -80, -ndtri(jnp.exp(self.log)), jnp.sqrt(-2 * self.log - 7))
+        """The quantile of a standard normal variable at this level, to within 5e-4.
+
+        This is Abramowitz and Stegun's 26.2.23, which is a twentieth of `ndtri`'s code.
+        """
+        t = jnp.sqrt(-2 * jnp.maximum(self.log, -1e12))
+        above = 2.515517 + t * (0.802853 + t * 0.010328)
+        depth = t - above / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308)))
         return jnp.where(self.upper, depth, -depth)
 
 

@@ -135,7 +135,7 @@ def _tail_and_density(x: Array, form: Form, upper: Array, method: Method) -> tup
         return by_contour()
 
     def by_series() -> tuple[Array, Array, Array]:
-        tail, density = (residues.one_pole_sum(x, form, method.terms, d) for d in (False, True))
+        tail, density = residues.one_pole_sums(x, form, method.terms)
         value, error = tail.log_of_tail(upper)
         return value, density.log_of("pdf")[0], error
 

@@ -69,7 +69,7 @@ def _value(kind: str, method: Method, x: Array, form: Form) -> Array:
     one_pole = residues.has_one_pole(form)
 
     def by_series() -> tuple[Array, Array]:
-        series = residues.one_pole_sum(x, form, method.terms, kind == "pdf", Method().terms)
+        series = residues.one_pole_sums(x, form, method.terms, Method().terms)[kind == "pdf"]
         value, error = series.log_of(kind)
         if kind == "sf":  # Near 0, log sf is about −cdf, which needs a small relative error too.
             error /= jnp.minimum(-100 * value, 1)
