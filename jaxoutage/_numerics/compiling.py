@@ -11,7 +11,6 @@ import jaxlib
 # These passes fit each loop to its surroundings. Without them, code that a program uses twice gives
 # the same kernels, which XLA compiles only once. A design then compiles a fifth sooner.
 _LOOP_PASSES = (
-    "simplify-while-loops",
     "while-loop-invariant-code-motion",
     "while-loop-constant-sinking",
     "small-while-loop-hoisting",

@@ -43,7 +43,7 @@ _FEW_DRAWS = 300
 # JAX's settings that change what a function computes, or how it is compiled.
 _SETTINGS = (
     *("jax_enable_x64", "jax_default_matmul_precision", "jax_disable_most_optimizations"),
-    *("jax_default_prng_impl", "jax_threefry_partitionable", "jax_random_seed_offset"),
+    *("jax_threefry_partitionable", "jax_random_seed_offset"),
     *("jax_random_normal_mode", "jax_legacy_random_uniform"),
 )
 
@@ -262,7 +262,7 @@ def _program(call: _Call, signature: Any, device: Any, settings: Any) -> _Progra
 
 @contextlib.contextmanager
 def _fast_tracing() -> Iterator[None]:
-    """Collect no garbage, of which tracing makes little, and record no traceback for each operation.
+    """Collect no garbage, of which tracing makes little, and give all operations one traceback.
 
     Together they would add a second to a design's first answer.
     """

@@ -9,7 +9,7 @@ import time
 import jax
 import numpy as np
 import pytest
-from problems import no_compilation
+from problems import no_compilation, optimized
 
 import jaxoutage as jo
 from jaxoutage._numerics import compiling, dispatch, stages, workers
@@ -34,10 +34,13 @@ def test_a_new_number_of_draws_compiles_nothing_and_moves_no_draw():
 
 
 @pytest.mark.slow
-def test_blocks_tiers_and_traces_give_the_same_numbers():
+def test_blocks_tiers_and_traces_give_the_same_numbers(monkeypatch):
     channel, beams, rates, _ = example(150)
-    with dispatch.optimized():
+    options, compile_ = [], compiling._compile
+    monkeypatch.setattr(compiling, "_compile", lambda *a: options.append(a[1]) or compile_(*a))
+    with optimized():
         np.testing.assert_allclose(jo.outage_rate(channel, beams, 0.1), rates, rtol=1e-11)
+    assert len(options) == 1 and "xla_backend_optimization_level" not in (options[0] or {})
     np.testing.assert_allclose(jax.jit(jo.outage_rate)(channel, beams, 0.1), rates, rtol=1e-11)
     mapped = jax.vmap(lambda c, b: jo.outage_rate(c, b, 0.1))(channel[:4], beams[:4])
     np.testing.assert_allclose(mapped, rates[:4], rtol=1e-11)
@@ -55,6 +58,11 @@ def test_a_small_job_compiles_quickly_and_a_large_one_fully():
     schedule = Schedule(DESIGN, cores=2, accelerator=False)
     assert not schedule.first(16).optimized and schedule.first(100_000).optimized
     assert Schedule(DESIGN, cores=1, accelerator=True).first(16).optimized
+
+
+def test_a_short_queue_compiles_quickly_and_a_long_one_fully():
+    schedule = Schedule(Cost(2e-3, 10, block=256, slots=8), cores=2, accelerator=False)
+    assert not schedule.first(64).optimized and schedule.first(10_000).optimized
 
 
 def test_a_repeated_job_is_promoted_once_it_has_lost_what_the_compile_costs():
@@ -78,7 +86,7 @@ def three_parts(x, key):
 def test_a_program_that_is_compiled_in_stages_gives_the_same_results(monkeypatch):
     monkeypatch.setattr(stages, "_FEWEST_OPERATIONS", 0)
     x, key = np.arange(40.0), jax.random.key(3)
-    assert len(stages.split(jax.make_jaxpr(three_parts)(x, key))) == 3
+    assert len(stages.split(jax.make_jaxpr(three_parts)(x, key))) == 2
     found = dispatch.run(
         three_parts, {"x": dispatch.PerDraw(x, (40,))}, DESIGN, shared={"key": key}
     )
@@ -91,6 +99,50 @@ def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
         monkeypatch.setattr(compiling, options, {"xla_no_such_option": 1})
     found = dispatch.run(double, {"x": dispatch.PerDraw(np.arange(5.0), (5,))}, DESIGN)
     np.testing.assert_array_equal(found, [0, 2, 4, 6, 8])
+
+
+def noisy(x):
+    key = jax.random.key(0)
+    return x + jax.random.normal(key) + jax.random.uniform(key)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("jax_random_seed_offset", 5),
+        ("jax_threefry_partitionable", False),
+        ("jax_random_normal_mode", "high"),
+        ("jax_legacy_random_uniform", not jax.config.values.get("jax_legacy_random_uniform")),
+    ],
+)
+def test_a_setting_that_changes_the_draws_gets_a_program_of_its_own(name, value):
+    if name not in jax.config.values:
+        pytest.skip("this JAX has no such setting")
+    arguments, before = {"x": dispatch.PerDraw(np.zeros(1), (1,))}, jax.config.values[name]
+    usual = dispatch.run(noisy, arguments, DESIGN)
+    jax.config.update(name, value)
+    try:
+        found, expected = dispatch.run(noisy, arguments, DESIGN), jax.jit(noisy)(np.zeros(1))
+    finally:
+        jax.config.update(name, before)
+    assert found != usual
+    np.testing.assert_allclose(found, expected, rtol=1e-14)
+
+
+def test_absurd_counts_are_refused_before_anything_is_compiled(monkeypatch):
+    channel, beams, *_ = example(16)
+    key, many = jax.random.key(0), dispatch.PerDraw(np.broadcast_to(0.0, 10**13), (10**13,))
+    monkeypatch.setattr(compiling, "_compile", None)
+    for name, call in [
+        ("starts", lambda: jo.design_beams(channel, 0.1, starts=10**9)),
+        ("starts", lambda: jo.minimize_power(channel, 1, 0.1, starts=10**9)),
+        ("rounds", lambda: jo.minimize_outage(channel, 1, rounds=10**12)),
+        ("draws", lambda: jo.random_channel(key, 3, 2, 2, snr_db=0, k_factor=1, draws=10**12)),
+        ("samples", lambda: jo.simulate_outage(key, channel, beams, 1, samples=10**16)),
+        ("results", lambda: dispatch.run(double, {"x": many}, DESIGN)),
+    ]:
+        with pytest.raises(ValueError, match=f"{name} is [0-9,]+, which"):
+            call()
 
 
 def double(x):
