@@ -12,7 +12,7 @@ from problems import complex_normal, slow_but
 import jaxoutage as jo
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {str(p.relative_to(ROOT)): p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 
 
 def text(name):
@@ -37,7 +37,7 @@ def test_examples_run(name, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", PAGES)
 def test_links_lead_somewhere(name):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text(name)):
-        path = PAGES[name].parent / (target or name)
+        path = PAGES[name].parent / (target or PAGES[name].name)
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
@@ -46,6 +46,6 @@ def test_links_lead_somewhere(name):
 
 
 def test_the_reference_names_everything_public():
-    words = set(re.findall(r"\w+", text("reference.md")))
+    words = set(re.findall(r"\w+", text("docs/reference.md")))
     for module in (jo, jo.quadform, jo.sphere, jo.plot):
         assert set(module.__all__) <= words
