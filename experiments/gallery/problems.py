@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+import jaxoutage as jo
 from experiments.gallery.models import (
     cell_free,
     hybrid,
@@ -60,6 +61,14 @@ def stored_draws(name: str) -> Stored:
             elif key.startswith("data_"):
                 data[key.removeprefix("data_")] = np.repeat(array, 4, axis=0)
         return Stored(start, data, archive["objective"])
+
+
+def bounds(name: str) -> Any:
+    return getattr(MODELS[name], "BOUNDS", None)
+
+
+def solve(name: str, start: Any, data: dict) -> jo.Optimum:
+    return jo.minimize(MODELS[name].problem, start, data, bounds=bounds(name), progress=False)
 
 
 def best_of_starts(found: Any, starts: int = 4) -> np.ndarray:

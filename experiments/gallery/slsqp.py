@@ -11,8 +11,9 @@ import jax
 import numpy as np
 from scipy import optimize
 
-from jaxoutage._minimize.packing import Packing, pack
+from jaxoutage._minimize.bounds import packed_bound, spread_bounds
 from jaxoutage._numerics import compiling
+from jaxoutage._numerics.packing import Packing, pack
 
 # SLSQP stops up to about its tolerance outside a constraint, so it aims this far inside.
 _TOLERANCE, _MARGIN = 1e-7, 1e-6
@@ -27,8 +28,12 @@ class Answer(NamedTuple):
 class Slsqp:
     """The solver for one `problem`, compiled for the shapes of one draw's x and d."""
 
-    def __init__(self, problem: Callable[[Any, Any], Any], x: Any, d: Any) -> None:
+    def __init__(
+        self, problem: Callable[[Any, Any], Any], x: Any, d: Any, bounds: Any = None
+    ) -> None:
         self._variables = Packing.of(x)
+        x = jax.tree.map(np.asarray, x)
+        self._bounds = bounds and [packed_bound(side, x) for side in spread_bounds(bounds, x, d)]
 
         def results(vector: jax.Array, d: Any) -> tuple[jax.Array, jax.Array]:
             return (pack(problem(self._variables.unpack(vector), d)),) * 2
@@ -64,6 +69,7 @@ class Slsqp:
                 "fun": lambda y: values(y)[1:] - _MARGIN,
                 "jac": lambda y: jacobian(y)[1:],
             },
+            bounds=self._bounds and optimize.Bounds(*(side / sizes for side in self._bounds)),
             method="SLSQP",
             options={"ftol": _TOLERANCE, "maxiter": 1000},
         )

@@ -1,5 +1,6 @@
 """The public `minimize`: check the arguments, run every start of every draw, and keep the best."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,18 +11,20 @@ import numpy as np
 from jax import Array, lax
 
 from jaxoutage._minimize.derivatives import with_derivatives
+from jaxoutage._minimize.doubts import doubts_about_start
 from jaxoutage._minimize.problem import TracedProblem, trace_problem
 from jaxoutage._minimize.queue import solve_queue
 from jaxoutage._minimize.result import Optimum, explain
-from jaxoutage._minimize.sqp.search import violation
 from jaxoutage._minimize.sqp.status import Status
 from jaxoutage._numerics import checks, dispatch, host
 from jaxoutage._numerics.dispatch import Cost, PerDraw
+from jaxoutage._runtime import current_device, host_memory
 
 _TOLERANCE = {"float32": 1e-5, "float64": 1e-9}
 # These endings point to a fault in the model, not to a hard draw.
 _WARNED = [Status.NO_SLOPE, Status.UNBOUNDED, Status.NAN_AT_START, Status.NAN_SLOPE_AT_START]
 _BLOCK_BYTES = 2**25
+_LEAST_RESULT_BYTES = 128
 
 
 @dispatch.own_settings()
@@ -30,40 +33,47 @@ def minimize(
     start: Any,
     data: Any = None,
     *,
+    bounds: Any = None,
     starts: int = 1,
     key: Array | None = None,
     steps: int = 1000,
     tolerance: float | None = None,
     progress: bool = True,
 ) -> Optimum:
-    """Minimise f(x, d) over x, subject to c(x, d) ≥ 0, for every draw d of `data`.
+    """Minimise f(x, d) over x, subject to c(x, d) ≥ 0 and to bounds, for every draw d of `data`.
 
     The method is sequential quadratic programming, with exact gradients from JAX. It finds a local
     optimum of a smooth problem. Variables, objective and constraints may be in any units.
 
     Args:
         problem: `problem(x, d)` returns `(f, c)` for one draw. f is one real number. c is a pytree
-            of real arrays, such as a list, which may be empty. Any traceable JAX code may be in it.
+            of real arrays, such as a list, which may be empty. An array inside `equal(...)` must be
+            0 instead. Any traceable JAX code may be in it.
         start: a pytree like x whose leaves have a first axis of draws, or a function
             `start(key, d)` that returns the x for one draw. Leaves are real or complex, and a real
             one stays real. The start need not be feasible.
         data: a pytree whose leaves all have a first axis of draws. With None there is one problem,
             `d` is None, and nothing has that axis.
+        bounds: `(lower, upper)` for one draw's x, or a function `bounds(d)` that returns that pair.
+            Each is a pytree like x, or a prefix of it such as one number. None, ±inf and a key that
+            is left out are no bound. Only real leaves have bounds. `problem` is never called
+            outside them: a start is moved in, and bounds that meet fix the variable.
         starts: how many times to call a `start` function for each draw. The best result is kept.
         key: start i gets `jax.random.fold_in(key, i)` in every draw. None is `jax.random.key(0)`.
-        steps: the most steps from each start. A search that uses them all may take 12 more to
-            become feasible.
-        tolerance: a start has converged when the gain that remains is below this share of the
-            objective's scale, and the Lagrangian's gradient below 3 √tolerance of it. That scale is
-            how much f changes as x moves by its own size. None is 1e-9, or 1e-5 in float32.
+        steps: the most steps from each start. The check of an optimum comes on top, and a search
+            that uses them all may take 12 more to become feasible.
+        tolerance: the search aims to leave no more gain than this share of |f|, or of the size of
+            f's terms if that is less. `converged` promises that a check on the true problem found
+            no more than 30 times as much, beyond rounding. None is 1e-9, or 1e-5 in float32.
         progress: show a bar if the call takes more than two seconds.
 
     Returns:
         An `Optimum`. Where it has converged, `value` has the optimum's first derivative in `data`
-        and in whatever `problem` closes over. All other derivatives are NaN.
+        and in whatever `problem` and `bounds` hold. All other derivatives are NaN.
 
     Warns:
-        RuntimeWarning: a draw is unbounded, has no slope to follow, or is NaN at its start.
+        RuntimeWarning: a draw is unbounded, has no slope to follow, or is NaN at its start. Or
+            all starts are the same, or beams that start real would gain by being complex.
     """
     if not callable(problem):
         raise ValueError(f"problem must be a function problem(x, d), not {type(problem).__name__}.")
@@ -73,11 +83,22 @@ def minimize(
         "tolerance", _TOLERANCE[checks.real_dtype().name] if tolerance is None else tolerance
     )
     checks.require("tolerance", tolerance, lambda x: (x > 0) & (x < 1), "between 0 and 1")
+    _require_room(starts, draws, _LEAST_RESULT_BYTES)
     seeds, from_seed = _seeds(start, starts, key, draws)
     # Starts are a batch axis before the draws', so the dispatch never copies the data for them.
     per_draw = {"seed": seeds, "data": PerDraw(data, draws)}
-    shapes = (jax.tree.map(lambda x: _without_batch(x, len(b)), t) for t, b in per_draw.values())  # noqa: B023
-    traced, constants = trace_problem(problem, from_seed, *shapes)
+    seed, draw = (
+        jax.tree.map(lambda x: _without_batch(x, len(b)), t) for t, b in per_draw.values()
+    )  # noqa: B023
+    searches = starts * math.prod(draws)
+    # On a CPU one program serves any number of draws. An accelerator has one for 1, 8, 64, ...
+    most = 8 ** math.ceil(math.log2(max(searches, 1)) / 3)
+    is_open = bool(draws) and current_device().platform == "cpu"
+    traced, constants = trace_problem(
+        problem, from_seed, bounds, seed, draw, None if is_open else most
+    )
+    numbers = sum(traced.variables.counts) + sum(traced.constraints.counts)
+    _require_room(starts, draws, _LEAST_RESULT_BYTES + 32 * numbers)
     inputs = (seeds.tree, data, constants)
     is_traced = checks.is_traced(inputs)
     if is_traced:
@@ -94,11 +115,23 @@ def minimize(
     )
     best = _best_start(found)
     if is_traced:
-        per_draw_inputs = (None if callable(start) else seeds.tree, data)
-        return with_derivatives(best, problem, *per_draw_inputs, inputs[2], traced.width)
-    if not checks.is_traced(best) and (text := explain(best.status, _WARNED)):
-        warnings.warn(f"jaxoutage.minimize: {text}", RuntimeWarning, stacklevel=3)
+        given = None if callable(start) else seeds.tree
+        return with_derivatives(best, problem, bounds, given, data, inputs[2], traced.width)
+    if not checks.is_traced(best):
+        doubts = doubts_about_start(problem, traced, starts, best, data)
+        for text in filter(None, [explain(best.status, _WARNED), *doubts]):
+            warnings.warn(f"jaxoutage.minimize: {text}", RuntimeWarning, stacklevel=3)
     return best
+
+
+def _require_room(starts: int, draws: checks.Shape, bytes_each: int) -> None:
+    needed = starts * math.prod(draws) * bytes_each
+    if needed > host_memory():
+        raise ValueError(
+            f"starts is {starts:,}, for {math.prod(draws):,} draws. Their results need at least "
+            f"{needed / 1e9:,.0f} GB, but there are {host_memory() / 1e9:,.0f}. Use fewer starts, "
+            "or fewer draws in one call."
+        )
 
 
 def _checked_data(data: Any) -> tuple[Any, checks.Shape]:
@@ -191,13 +224,13 @@ def _best_start(found: dict[str, Any]) -> Optimum:
     found = jax.tree.map(xp.asarray, found)
     values, status = found.pop("values"), found["status"]
     is_valid, converged = status < Status.NAN_AT_START, status == Status.CONVERGED
-    missed = xp.where(is_valid, violation(values[..., 1:]), np.inf)
-    value = xp.where(missed == 0, values[..., 0], xp.where(is_valid, np.inf, np.nan))
+    missed, feasible = xp.where(is_valid, found.pop("missed"), np.inf), found["feasible"] & is_valid
+    value = xp.where(feasible, values[..., 0], xp.where(is_valid, np.inf, np.nan))
     value = xp.where(status == Status.UNBOUNDED, -np.inf, value).astype(values.dtype)
     # Of two starts that found the same optimum, prefer one that converged to it.
     preference = converged * abs(values[..., 0]) * 100 * _TOLERANCE[values.dtype.name] ** 0.9
     ranks = xp.where(is_valid, value - xp.where(converged, preference, 0), np.inf)
-    index = xp.where((missed == 0).any(0), ranks.argmin(0), missed.argmin(0))
+    index = xp.where(feasible.any(0), ranks.argmin(0), missed.argmin(0))
 
     def chosen(x: Any) -> Any:
         more = (1,) * (x.ndim - status.ndim)
@@ -206,5 +239,5 @@ def _best_start(found: dict[str, Any]) -> Optimum:
         x = xp.take_along_axis(x, index.reshape((1, *index.shape, *more)), 0)[0]
         return x if xp is jnp else jax.device_put(x)
 
-    fields = found | {"value": value, "feasible": missed == 0, "converged": converged}
+    fields = found | {"value": value, "feasible": feasible, "converged": converged}
     return Optimum(**jax.tree.map(chosen, fields))

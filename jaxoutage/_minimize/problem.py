@@ -8,40 +8,62 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxoutage._minimize.packing import Packing, pack
+from jaxoutage._minimize.bounds import packed_bound, spread_bounds
+from jaxoutage._minimize.constraints import is_equal, kinds, unmarked
 from jaxoutage._minimize.program import Program, trace
+from jaxoutage._minimize.sqp.search import state_size
+from jaxoutage._minimize.sqp.state import Form
 from jaxoutage._numerics.lanes import device_width
-from jaxoutage._numerics.lapack import MOST_CPU_WORK
-from jaxoutage._runtime import current_device
+from jaxoutage._numerics.packing import Packing, pack
 
-# About this many variables, over all starts, are worked on at once.
-_VARIABLES_AT_ONCE = 768
-_MOST_WIDTH = 8
+# A core works on several starts at once, until they have this many variables or entries of
+# Jacobians between them.
+_VARIABLES_AT_ONCE, _ENTRIES_AT_ONCE, _MOST_WIDTH = 768, 8192, 8
+# An accelerator takes more, until their searches hold this many numbers.
+_NUMBERS_AT_ONCE = 2**25
 
 
 class TracedProblem(NamedTuple):
     """A problem's static part. Both programs work on `width` starts, each with its own draw."""
 
-    start: Program  # from a seed and d to the packed x
+    start: Program  # from a seed and d to the packed x and its bounds
     evaluate: Program  # from the packed x and d to the Jacobian and the packed results
     variables: Packing
     constraints: Packing
+    form: Form
     width: int
 
 
 def trace_problem(
-    problem: Callable[..., Any], start: Callable[..., Any], seed: Any, draw: Any
+    problem: Callable[..., Any],
+    start: Callable[..., Any],
+    bounds: Any,
+    seed: Any,
+    draw: Any,
+    searches: int | None,
 ) -> tuple[TracedProblem, dict[str, Any]]:
-    """The programs and their constants. `seed` and `draw` have the shapes of one start's."""
+    """The programs and their constants. `seed` and `draw` have the shapes of one start's.
+
+    `searches` is how many there will be, or None if the programs must serve any number.
+    """
     x = jax.eval_shape(lambda *both: _explained("start", start, *both), seed, draw)
-    variables, constraints = Packing.of(x), []
+    variables, returned = Packing.of(x), []
     size = sum(variables.counts)
     if not size:
         raise ValueError("start holds no variables: pass arrays, or a dict of them.")
 
+    def first(seed: Any, d: Any) -> tuple[Array, ...]:
+        given = (
+            (lambda d: _explained("bounds", lambda _, d: bounds(d), None, d))
+            if callable(bounds)
+            else bounds
+        )
+        pair = spread_bounds((None, None) if bounds is None else given, x, d)
+        return pack(start(seed, d)), *(packed_bound(bound, x) for bound in pair)
+
     def packed(vector: Array, d: Any) -> tuple[Array, Array]:
-        results = _checked_results(_explained("problem", problem, variables.unpack(vector), d))
-        constraints.append(Packing.of(results[1]))
+        results = checked_results(_explained("problem", problem, variables.unpack(vector), d))
+        returned.append((Packing.of(unmarked(results[1])), *kinds(results[1])))
         return (pack(results),) * 2
 
     def evaluate(vector: Array, d: Any) -> tuple[Array, Array]:
@@ -52,23 +74,31 @@ def trace_problem(
                 raise
         return jax.jacfwd(packed, has_aux=True)(vector, d)  # a while loop has only forward mode
 
-    def traced(width: int) -> tuple[TracedProblem, dict[str, Any]]:
-        shapes = (seed, jax.ShapeDtypeStruct((size,), jnp.result_type(float)), draw)
-        seeds, vectors, draws = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct((width, *x.shape), x.dtype), shapes
-        )
-        first, of_start = trace(jax.vmap(lambda *both: pack(start(*both))), seeds, draws)
-        second, of_evaluate = trace(jax.vmap(evaluate), vectors, draws)
-        programs = TracedProblem(first, second, variables, constraints[-1], width)
-        return programs, {"start": of_start, "evaluate": of_evaluate}
+    def batched(function: Callable[..., Any], width: int, *shapes: Any) -> tuple[Program, Any]:
+        wide = jax.tree.map(lambda x: jax.ShapeDtypeStruct((width, *x.shape), x.dtype), shapes)
+        return trace(jax.vmap(function), *wide)
 
-    width = device_width(int(np.clip(_VARIABLES_AT_ONCE // size, 1, _MOST_WIDTH)))
-    found = traced(width)
-    # Batching a user's matrices could make jaxlib hang, as `_numerics/lapack.py` explains.
-    work = max(found[0].start.lapack_work, found[0].evaluate.lapack_work)
-    if work > MOST_CPU_WORK and width > 1 and current_device().platform == "cpu":
-        return traced(max(width * MOST_CPU_WORK // work, 1))
-    return found
+    # The constraints are not known before the first trace, and only many of them call for another.
+    vector = jax.ShapeDtypeStruct((size,), jnp.result_type(float))
+    guess = _width(size, 0, bounds is not None, searches)
+    second, of_evaluate = batched(evaluate, guess, vector, draw)
+    constraints, equalities, partners = returned[-1]
+    width = _width(size, len(equalities), bounds is not None, searches)
+    if width != guess:
+        second, of_evaluate = batched(evaluate, width, vector, draw)
+    beginning, of_start = batched(first, width, seed, draw)
+    form = Form(variables.counts, equalities, partners, bounds is not None)
+    programs = TracedProblem(beginning, second, variables, constraints, form, width)
+    return programs, {"start": of_start, "evaluate": of_evaluate}
+
+
+def _width(size: int, constraints: int, has_bounds: bool, searches: int | None) -> int:
+    most = min(_VARIABLES_AT_ONCE // size, _ENTRIES_AT_ONCE // (size * (1 + constraints)))
+    width = int(np.clip(most, 1, _MOST_WIDTH))
+    if device_width(width) == width:
+        return 1 if searches == 1 else width
+    fitting = _NUMBERS_AT_ONCE // state_size(size, constraints, has_bounds)
+    return max(min(device_width(width), fitting, searches or fitting), 1)
 
 
 def _explained(name: str, function: Callable[..., Any], first: Any, d: Any) -> Any:
@@ -97,15 +127,14 @@ def _explained(name: str, function: Callable[..., Any], first: Any, d: Any) -> A
         ) from error
 
 
-def _checked_results(results: Any) -> tuple[Any, Any]:
+def checked_results(results: Any) -> tuple[Any, Any]:
     if not isinstance(results, tuple | list) or len(results) != 2:
         raise ValueError(
             "problem must return two things, the objective and the constraints. If there are no "
             "constraints, write `return objective, []`."
         )
     for name, tree in zip(("objective", "constraints"), results, strict=True):
-        for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=lambda x: hasattr(x, "ppf")):
-            _require_real(f"problem's {name}{jax.tree_util.keystr(path)}", leaf)
+        _require_numbers(f"problem's {name}", tree, may_be_complex=False)
     objective = results[0]
     if (
         not isinstance(objective, jax.Array | np.ndarray | np.number | float | int)
@@ -123,16 +152,25 @@ def _checked_results(results: Any) -> tuple[Any, Any]:
     return objective, results[1]
 
 
-def _require_real(name: str, leaf: Any) -> None:
-    if hasattr(leaf, "ppf"):
-        raise ValueError(f"{name} is a law, not a number. Take a quantile, such as .ppf(0.05).")
-    if jnp.iscomplexobj(leaf):
-        raise ValueError(
-            f"{name} is complex, but must be real. Write a power as jnp.sum(abs(w) ** 2), or take "
-            ".real of a product such as w.conj() @ w."
-        )
-    if jnp.issubdtype(jnp.result_type(leaf), bool):
-        raise ValueError(
-            f"{name} is True or False, which has no slope. Write a >= b as the number a - b, "
-            "which must then be at least 0."
-        )
+def _require_numbers(name: str, tree: Any, may_be_complex: bool) -> None:
+    def is_leaf(node: Any) -> bool:
+        return hasattr(node, "ppf") or is_equal(node)
+
+    for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=is_leaf):
+        place = name + jax.tree_util.keystr(path)
+        if is_equal(leaf):
+            _require_numbers(place, leaf.value, may_be_complex=True)
+        elif hasattr(leaf, "ppf"):
+            raise ValueError(
+                f"{place} is a law, not a number. Take a quantile, such as .ppf(0.05)."
+            )
+        elif jnp.iscomplexobj(leaf) and not may_be_complex:
+            raise ValueError(
+                f"{place} is complex, but must be real. Write a power as jnp.sum(abs(w) ** 2), or "
+                "take .real of a product such as w.conj() @ w."
+            )
+        elif jnp.issubdtype(jnp.result_type(leaf), bool):
+            raise ValueError(
+                f"{place} is True or False, which has no slope. Write a >= b as the number a - b, "
+                "which must then be at least 0, and a == b as jaxoutage.equal(a - b)."
+            )

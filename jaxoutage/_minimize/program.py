@@ -1,17 +1,19 @@
 """A user's function as a value that can key a cache: equal only if the programs are the same.
 
 The function is traced anew in every call of `minimize`, since it may read variables that have
-changed. The arrays that it closes over become arguments, so that new ones need no compiling.
+changed. The arrays and numbers in it become arguments, so that new ones need no compiling.
 """
 
-import math
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
+
+from jaxoutage._minimize.rewriting import with_numbers_as_inputs, with_small_lapack_batches
+from jaxoutage._runtime import current_device
 
 # These parameters say how to differentiate or batch an operation. That has already been done.
 _RULES = {
@@ -19,8 +21,6 @@ _RULES = {
     "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
     "custom_vmap_call": ("rule",),
 }
-_LAPACK = {"cholesky", "eig", "eigh", "geqp3", "geqrf", "householder_product", "lu", "schur", "svd"}
-_LAPACK |= {"hessenberg", "qr", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
 
 # JAX hands out the same object for a jitted function that it has already traced.
 _descriptions: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
@@ -29,13 +29,15 @@ _descriptions: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 class Program:
     """A traced function. Call it with the constants that `trace` gave, and then its arguments."""
 
-    def __init__(self, jaxpr: Any, results: Any) -> None:
-        self._jaxpr, self._results = jaxpr, results
+    def __init__(self, jaxpr: Any, constants: int, results: Any) -> None:
+        self._jaxpr, self._constants, self._results = jaxpr, constants, results
         self._description = (_describe_jaxpr(jaxpr), results)
         self._hash = hash(self._description)
 
     def __call__(self, constants: list[Any], *arguments: Any) -> Any:
-        found = jax.core.eval_jaxpr(self._jaxpr, [], *constants, *jax.tree.leaves(arguments))
+        is_on_cpu = current_device().platform == "cpu"
+        jaxpr = with_small_lapack_batches(self._jaxpr) if is_on_cpu else self._jaxpr
+        found = jax.core.eval_jaxpr(jaxpr, [], *constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(self._results, found)
 
     def __hash__(self) -> int:
@@ -44,23 +46,28 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._description == other._description
 
+    def depends(self, result: int, argument: int) -> bool:
+        """Whether that leaf of the results is computed from that leaf of the arguments."""
+        reached = {self._jaxpr.invars[self._constants + argument]}
+        for equation in self._jaxpr.eqns:
+            if any(not isinstance(x, core.Literal) and x in reached for x in equation.invars):
+                reached.update(equation.outvars)
+        return self._jaxpr.outvars[result] in reached
+
     @property
-    def lapack_work(self) -> int:
-        """About the largest sum of n³ in one of the user's own calls of LAPACK."""
-        return max(_lapack_work(self._jaxpr), default=0)
+    def has_complex(self) -> bool:
+        made = (x for equation in self._jaxpr.eqns for x in equation.outvars)
+        return any(jax.dtypes.issubdtype(x.aval.dtype, np.complexfloating) for x in made)
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Program, list[Any]]:
-    """The program for arguments of these shapes, and the arrays that it closes over."""
+    """The program for arguments of these shapes, and the numbers and arrays that are in it."""
     # JAX would not trace a function again that it has seen, so it gets a new one.
     closed, results = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
-    constants = [x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts]
-    # A newer JAX keeps the constants inside the jaxpr, so the program gets a copy without them.
-    parts = closed.jaxpr
-    inputs = [*parts.constvars, *parts.invars]
-    names = parts.debug_info.with_unknown_names()
-    jaxpr = core.Jaxpr([], inputs, parts.outvars, parts.eqns, parts.effects, names)
-    return Program(jaxpr, jax.tree.structure(results)), constants
+    jaxpr, numbers = with_numbers_as_inputs(closed.jaxpr)
+    constants: list[Any] = [np.array(x.val, x.aval.dtype) for x in numbers]
+    constants += [x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts]
+    return Program(jaxpr, len(constants), jax.tree.structure(results)), constants
 
 
 def _describe(value: Any) -> Hashable:
@@ -95,13 +102,3 @@ def _describe_jaxpr(jaxpr: Any) -> Hashable:
 
     inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
     return inputs, tuple(map(operation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
-
-
-def _lapack_work(jaxpr: Any) -> Iterator[int]:
-    for equation in jaxpr.eqns:
-        if equation.primitive.name in _LAPACK:
-            shapes = [x.aval.shape for x in equation.invars]
-            yield max(map(math.prod, shapes)) * min(shapes[0][-2:])
-        elif equation.primitive.name != "custom_vmap_call":  # our own calls size their batches
-            for inner in core.jaxprs_in_params(equation.params):
-                yield from _lapack_work(inner)

@@ -12,14 +12,16 @@ from jax import Array, lax
 
 from jaxoutage._minimize.problem import TracedProblem
 from jaxoutage._minimize.sqp import search
-from jaxoutage._minimize.sqp.status import RUNNING
+from jaxoutage._minimize.sqp.accuracy import violations
+from jaxoutage._minimize.sqp.state import Search
+from jaxoutage._minimize.sqp.status import RUNNING, Status
 from jaxoutage._numerics.lanes import select
 
 
 class _Slots(NamedTuple):
     job: Array  # each slot's place in the queue. Beyond its end, the slot only repeats work
     draw: Any
-    search: search.Search
+    search: Search
     next_job: Array
     results: dict[str, Array]  # of the whole queue
 
@@ -36,13 +38,25 @@ def solve_queue(
     """The results of one search for each seed and draw, or for only the first `count` of them."""
     size, width = len(jax.tree.leaves(seed)[0]), problem.width
     end = size if count is None else count
-    leaves, rows = problem.variables.counts, sum(problem.constraints.counts)
-    begin = jax.vmap(lambda x: search.begin(x, rows, steps))
-    advance = jax.vmap(partial(search.advance, tolerance=tolerance, leaves=leaves))
+    form = problem.form
+    begin = jax.vmap(partial(search.begin, steps=steps, form=form))
+    advance = jax.vmap(partial(search.advance, tolerance=tolerance, steps=steps, form=form))
 
-    def outcome(done: search.Search) -> dict[str, Array]:
-        fields = {"multipliers": done.multipliers, "evaluations": done.evaluations}
-        return {"x": done.best.x, "values": done.best.values, "status": done.status, **fields}
+    def outcome(done: Search) -> dict[str, Array]:
+        # The multipliers come back to the user's units. They mean nothing away from an optimum.
+        unit = jnp.where(done.status == Status.CONVERGED, done.model.unit, jnp.nan)
+        return {
+            "x": done.best.x,
+            "values": done.best.values,
+            "missed": jnp.where(
+                done.best_rank < 2, 0, violations(done.best.values[1:], form).sum()
+            ),
+            "feasible": done.best_rank < 2,
+            "multipliers": done.step.multipliers * unit,
+            "bound_multipliers": done.step.forces * unit / done.model.sizes,
+            "status": done.status,
+            "evaluations": done.evaluations,
+        }
 
     def refill(old: _Slots) -> _Slots:
         is_done = old.search.status != RUNNING
@@ -51,7 +65,7 @@ def solve_queue(
         results = jax.tree.map(lambda x, y: x.at[place].set(y, mode="drop"), old.results, found)
         job = jnp.where(is_done, old.next_job + jnp.cumsum(is_done) - 1, old.job)
         seeds, draws = jax.tree.map(lambda x: x[jnp.minimum(job, end - 1)], (seed, data))
-        fresh = begin(problem.start(constants["start"], seeds, draws))
+        fresh = begin(*problem.start(constants["start"], seeds, draws))
         searches = jax.vmap(lambda new, *both: select(new, *both))(is_done, fresh, old.search)
         return _Slots(job, draws, searches, old.next_job + is_done.sum(), results)
 
@@ -61,7 +75,7 @@ def solve_queue(
         return slots._replace(search=advance(slots.search, values, jacobian))
 
     # All slots begin as done, with no job.
-    idle = begin(jnp.zeros((width, sum(leaves))))
+    idle = begin(*jnp.zeros((3, width, sum(form.leaves))))
     idle = idle._replace(status=idle.status * 0)
     results = jax.tree.map(
         lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), jax.vmap(outcome)(idle)
@@ -74,6 +88,7 @@ def solve_queue(
     values = results["values"]
     return results | {
         "x": problem.variables.unpack(results["x"]),
+        "bound_multipliers": problem.variables.unpack(results["bound_multipliers"]),
         "constraints": problem.constraints.unpack(values[:, 1:]),
         "multipliers": problem.constraints.unpack(results["multipliers"]),
     }

@@ -25,13 +25,18 @@ class Optimum:
             hide that, and minus infinity where the problem is unbounded.
         constraints: their values at `x`, in the structure that the problem returns.
         multipliers: in the same structure: by how much `value` falls for each unit by which a
-            constraint is relaxed. They are NaN unless the search converged.
-        feasible: whether every constraint is at least 0 at `x`, with no tolerance.
-        converged: whether `x` is feasible and meets the first-order conditions of an optimum.
-        status: 0 converged, 1 out of steps, 2 stalled, 3 infeasible, 4 no slope, 5 unbounded,
-            6 NaN at the start, 7 NaN gradient at the start. `message` explains them. With the last
-            two, all numbers of that draw are NaN.
+            constraint is relaxed. They are NaN unless the search converged. An equality's has a
+            sign, as `equal` explains.
+        feasible: whether every inequality and bound holds at `x` with no tolerance, and every
+            equality to rounding.
+        converged: whether `x` is feasible, and a check on the true problem found no better point
+            near it.
+        status: a `Status`: 0 converged, 1 out of steps, 2 stalled, 3 infeasible, 4 no slope,
+            5 unbounded, 6 NaN at the start, 7 NaN gradient at the start. `message` explains them.
+            With the last two, all numbers of that draw are NaN.
         evaluations: how often the best start evaluated the problem.
+        bound_multipliers: like `x`: the derivative of `value` in the bound that holds each
+            variable. It is positive at a lower bound, negative at an upper one, and otherwise 0.
     """
 
     x: Any
@@ -42,6 +47,17 @@ class Optimum:
     converged: Array
     status: Array
     evaluations: Array
+    bound_multipliers: Any = None
+
+    def __getitem__(self, index: Any) -> "Optimum":
+        """The result of one draw, or of those that a slice, a mask or a list picks."""
+        if not np.ndim(self.status):
+            raise IndexError("This Optimum is of one problem, and has no axis of draws to index.")
+        if is_traced((self, index)):
+            if isinstance(index, int):
+                range(len(self.status))[index]  # JAX would clip an index that is out of range
+            return jax.tree.map(lambda x: x[index], self)
+        return jax.device_put(jax.tree.map(lambda x: np.asarray(x)[index], self))
 
     @property
     def message(self) -> str:

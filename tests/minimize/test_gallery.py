@@ -14,7 +14,7 @@ import jaxoutage as jo
 from experiments.gallery import problems, published
 from experiments.gallery.models import surface
 from experiments.reference_values import gaussian_log_tails
-from jaxoutage._minimize.sqp.status import Status
+from jaxoutage import Status
 
 ROOT = Path(__file__).parents[2]
 NAMES = slow_but(problems.MODELS, "surface")
@@ -26,7 +26,7 @@ def solved(name):
     if name == "surface":
         return draws, jo.minimize(surface.problem, draws.start, draws.data)
     with optimized():
-        return draws, jo.minimize(problems.MODELS[name].problem, draws.start, draws.data)
+        return draws, problems.solve(name, draws.start, draws.data)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -59,12 +59,26 @@ def test_high_precision_arithmetic_confirms_the_surface():
             assert 0.05 - 1e-5 < outage <= 0.05
 
 
-@pytest.mark.parametrize("size", [1e-4, 1e-2, 1e3])
+@pytest.mark.parametrize("size", [1e-4, 1e-2, 1e3, 1e6])
 def test_beams_may_start_far_too_weak_or_too_strong(size):
     draws, found = solved("surface")
     again = jo.minimize(surface.problem, draws.start | {"W": size * draws.start["W"]}, draws.data)
     assert again.converged.all()
     np.testing.assert_allclose(*map(problems.best_of_starts, (again, found)), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_hybrid_beams_that_start_120_db_too_strong_converge_only_at_an_optimum():
+    draws, _ = solved("hybrid")
+    with optimized():
+        found = problems.solve(
+            "hybrid", draws.start | {"digital": 1e6 * draws.start["digital"]}, draws.data
+        )
+        again = problems.solve("hybrid", found.x, draws.data)
+    assert found.converged.mean() > 0.5
+    np.testing.assert_allclose(
+        again[found.converged].value, found[found.converged].value, rtol=1e-4
+    )
 
 
 @pytest.mark.slow

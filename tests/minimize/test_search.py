@@ -13,9 +13,8 @@ import scipy.optimize
 from problems import complex_normal, no_compilation, quickly
 
 import jaxoutage as jo
+from jaxoutage import Status
 from jaxoutage._minimize.sqp import bfgs
-from jaxoutage._minimize.sqp.box_qp import solve_box_qp
-from jaxoutage._minimize.sqp.status import Status
 
 RNG = np.random.default_rng(0)
 
@@ -100,6 +99,8 @@ def test_each_bad_draw_is_named_and_spoils_no_other():
         for each in (at_start.values(), [c[4] for c in found.constraints.values()])
     ]
     assert missed[0] < missed[1] < 0
+    assert found[4].status == Status.INFEASIBLE and found[-1].x["w"].shape == (3,)
+    assert found[found.converged].value.shape == (2,) and len(list(found)) == 6
     assert "(4): infeasible" in found.message and "infeasible=1" in repr(found)
 
 
@@ -166,7 +167,8 @@ def test_what_a_function_reads_is_read_again_in_every_call():
     np.testing.assert_allclose(found.x, [3, -4], atol=1e-6)
     assert found.converged and found.value.shape == ()
     setting["floor"] = 5.0
-    np.testing.assert_allclose(jo.minimize(nearest, np.zeros(2)).x, [5, -4], atol=1e-4)
+    with no_compilation():
+        np.testing.assert_allclose(jo.minimize(nearest, np.zeros(2)).x, [5, -4], atol=1e-4)
 
 
 def test_the_best_of_several_starts_is_kept():
@@ -271,19 +273,6 @@ def test_a_nan_gradient_at_the_start_is_told_from_a_nan_value():
 
 
 @pytest.mark.slow
-def test_the_dual_problem_matches_bounded_least_squares():
-    solve = jax.jit(solve_box_qp)
-    for rank in (2, 6, 6, 9):
-        factor, target = RNG.normal(size=(rank, 6)), RNG.normal(size=rank)
-        factor /= np.linalg.norm(factor, axis=0)
-        found = solve(
-            factor.T @ factor, factor.T @ target, np.full(6, 0.5), RNG.choice([0, 0.2, 0.5], 6)
-        )
-        best = scipy.optimize.lsq_linear(factor, target, (0, 0.5), method="bvls").cost
-        np.testing.assert_allclose(np.sum((factor @ found - target) ** 2) / 2, best, atol=1e-12)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("size", [5, 1001])
 def test_both_forms_of_bfgs_meet_the_secant_equation(size):
     estimate = bfgs.identity(size)
@@ -324,6 +313,14 @@ LAW = lambda x: jo.Gaussian(x + 0j, var=1.0).power()  # noqa: E731
         ((beam, lambda key: key), {}, "start failed"),
         ((beam, {}), {}, "no variables"),
         ((beam, ONE), {"tolerance": 0}, "tolerance"),
+        ((beam, lambda key, d: ONE), {"starts": 10**12}, "fewer starts"),
+        ((returning(jnp.sum, [lambda x: jo.equal(x == 1)]), ONE), {}, r"True or False.*equal"),
+        ((returning(jnp.sum, []), ONE), {"bounds": 0}, r"pair \(lower, upper\)"),
+        ((returning(jnp.sum, []), ONE), {"bounds": (1, 0)}, "above its upper"),
+        ((returning(jnp.sum, []), ONE), {"bounds": (np.nan, None)}, "NaN"),
+        ((returning(jnp.sum, []), ONE), {"bounds": (TWO, None)}, r"shape \(2, 3\).*bounds\(d\)"),
+        ((returning(1.0, []), {"w": 1j * ONE}), {"bounds": (0, 1)}, r"\['w'\] bounds a complex"),
+        ((returning(1.0, []), {"p": ONE}), {"bounds": ({"q": 0}, 1)}, "structure of x"),
         ((ONE, beam), {}, "problem must be a function"),
     ],
 )

@@ -11,6 +11,7 @@ import jaxoutage as jo
 from experiments.gallery.signals import complex_normal, rough_beams, sinrs, with_errors, with_power
 
 EPS = 0.05
+BOUNDS = ({"share": 0}, None)
 
 
 def problem(x: dict, d: dict) -> tuple:
@@ -19,7 +20,7 @@ def problem(x: dict, d: dict) -> tuple:
     common = jnp.log2(1 + heard.sinr(0, noise_var=0.01).ppf(0.05))
     private = jnp.log2(1 + heard.sinr(np.arange(1, 5), left, noise_var=0.01).ppf(0.05))
     rates = [common - x["share"].sum(), private + x["share"] - x["rate"]]
-    return -x["rate"], [*rates, x["share"], 1 - jnp.sum(abs(x["W"]) ** 2)]
+    return -x["rate"], [*rates, 1 - jnp.sum(abs(x["W"]) ** 2)]
 
 
 def outages(rng: Generator, x: dict, d: dict, samples: int) -> np.ndarray:

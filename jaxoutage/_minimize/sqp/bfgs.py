@@ -1,13 +1,11 @@
-"""The BFGS estimate of an inverse Hessian, in variables that are scaled to a size of about 1.
-
-`optax.scale_by_lbfgs` applies its estimate only to the gradient that it has just learnt from. An
-SQP step needs it on every constraint's gradient too, and learns from the Lagrangian's.
-"""
+"""The BFGS estimate of an inverse Hessian, in variables that are scaled to a size of about 1."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxoutage._numerics.lbfgs import Memory
 
 # Beyond this many variables, a whole matrix costs more than the steps that it saves.
 _MOST_DENSE = 1000
@@ -27,33 +25,30 @@ class Dense(NamedTuple):
         half *= inverse_curvature
         return Dense(self.matrix + half * move[:, None] + move * half[:, None])
 
+    def rescaled(self, factors: Array, shrinkage: Array) -> "Dense":
+        """For variables that are `factors` times as large, and f divided by `shrinkage`."""
+        return Dense(self.matrix * (factors * shrinkage) * factors[:, None])
+
 
 class LimitedMemory(NamedTuple):
-    moves: Array  # [memory, n], the newest first
-    changes: Array
-    inverse_curvatures: Array  # [memory], 0 in an empty place
+    memory: Memory  # of one lane
+    newest: Array
 
     def times(self, rows: Array) -> Array:
-        """The two-loop recursion."""
-
-        def remove(rows: Array, pair: LimitedMemory) -> tuple[Array, Array]:
-            shares = (rows * pair.moves).sum(1) * pair.inverse_curvatures
-            return rows - shares[:, None] * pair.changes, shares
-
-        def restore(rows: Array, both: tuple[LimitedMemory, Array]) -> tuple[Array, None]:
-            pair, shares = both
-            shares -= (rows * pair.changes).sum(1) * pair.inverse_curvatures
-            return rows + shares[:, None] * pair.moves, None
-
-        rows, shares = lax.scan(remove, rows, self)
-        steepness = self.inverse_curvatures[0] * (self.changes[0] ** 2).sum()
-        rows /= jnp.where(steepness > 0, steepness, 1)
-        return lax.scan(restore, rows, (self, shares), reverse=True)[0]
+        _, change, inverse_curvature = (ring[self.newest % _MEMORY] for ring in self.memory)
+        steepness = inverse_curvature * (change**2).sum()
+        steepness = jnp.where(steepness > 0, steepness, 1)
+        return self.memory.times(self.newest, rows.T, lambda vectors: vectors / steepness).T
 
     def updated(self, move: Array, change: Array, inverse_curvature: Array) -> "LimitedMemory":
-        pairs = zip((move, change, inverse_curvature), self, strict=True)
-        shifted = ((jnp.concatenate([new[None], old[:-1]]), old) for new, old in pairs)
-        return LimitedMemory(*(jnp.where(inverse_curvature > 0, *both) for both in shifted))
+        newest = self.newest + (inverse_curvature > 0)
+        pair = (x[..., None] for x in (move, change, inverse_curvature))
+        return LimitedMemory(self.memory.remember(newest, *pair), newest)
+
+    def rescaled(self, factors: Array, shrinkage: Array) -> "LimitedMemory":
+        (moves, changes, inverses), factors = self.memory, factors[:, None]
+        memory = Memory(moves * factors, changes / (factors * shrinkage), inverses * shrinkage)
+        return LimitedMemory(memory, self.newest)
 
 
 def damped_update(
@@ -81,4 +76,8 @@ def damped_update(
 def identity(size: int) -> Dense | LimitedMemory:
     if size <= _MOST_DENSE:
         return Dense(jnp.eye(size))
-    return LimitedMemory(jnp.zeros((_MEMORY, size)), jnp.zeros((_MEMORY, size)), jnp.zeros(_MEMORY))
+    return LimitedMemory(Memory.empty(_MEMORY, (size, 1)), jnp.zeros((), int))
+
+
+def stored_rows(size: int) -> int:
+    return size if size <= _MOST_DENSE else 2 * _MEMORY

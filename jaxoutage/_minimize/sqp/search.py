@@ -1,29 +1,37 @@
-"""The search for one problem: which points to keep, when to rescale, and when to stop.
+"""The search for one problem: which points to keep, and when to start afresh.
 
 The search never calls the problem. It names a trial point, and `advance` is told what was found
 there. So one batched evaluation can serve many searches, each at a different stage.
-
-`values` [1 + m] is the objective and then the constraints, and `jacobian` has a row for each.
 """
-
-from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxoutage._minimize.sqp import bfgs
-from jaxoutage._minimize.sqp.scaling import norm, per_leaf, variable_sizes
+from jaxoutage._minimize.sqp import bfgs, probes, verdict
+from jaxoutage._minimize.sqp.accuracy import (
+    Accuracy,
+    accuracy,
+    epsilon,
+    feasibility_rank,
+    margins,
+    resolution,
+    term_sizes,
+    violations,
+)
+from jaxoutage._minimize.sqp.probes import Stage
+from jaxoutage._minimize.sqp.qp import combine, dots, slot_count
+from jaxoutage._minimize.sqp.scaling import (
+    is_violated_and_flat,
+    length,
+    norm,
+    per_leaf,
+    variable_sizes,
+)
+from jaxoutage._minimize.sqp.state import Bounds, Form, Model, Point, Progress, Search, Step
 from jaxoutage._minimize.sqp.status import RUNNING, Status
-from jaxoutage._minimize.sqp.step import Step, next_step
+from jaxoutage._minimize.sqp.step import next_step, usable_bounds
 from jaxoutage._numerics.lanes import select
 
-# The search aims this far inside each constraint, in scaled variables, so that its answer is
-# still feasible when the user evaluates it with different rounding.
-_MARGIN = {"float32": 1e-5, "float64": 1e-8}
-# A point that has grown by this factor has run off to infinity.
-_RUNAWAY = {"float32": 1e10, "float64": 1e20}
-# A function counts as flat if moving x by its own size changes it by less than this fraction.
-_FLAT = 1e-6
 _FIRST_RADIUS, _MOST_RADIUS = 0.2, 3.0
 # A step along a curved boundary may end outside it by this fraction of the step's length.
 _MOST_DRIFT = 0.1
@@ -31,124 +39,137 @@ _MOST_DRIFT = 0.1
 _RESCALE, _RESCALE_WHEN_FAR = 30.0, 2.0
 # A start is far from feasible if a linearised constraint asks it to move by this many of its norms.
 _FAR = 30.0
-# A search that is not feasible gives up after this many evaluations without progress.
-_PATIENCE = 60
-# A search that has not converged spends its last evaluations on becoming feasible.
-_FINISHING_STEPS = 12
+# The limit on the scaled multipliers. It is raised where it keeps the search infeasible.
+_FIRST_MOST_MULTIPLIER = 1e4
 
 
-class Point(NamedTuple):
-    x: Array  # [n]
-    values: Array
-
-
-class Model(NamedTuple):
-    """What the search has learnt since it last started afresh."""
-
-    sizes: Array  # [n]: the scaled variables are x / sizes
-    unit: Array  # the scaled objective is f / unit
-    inverse_hessian: Any
-    radius: Array  # of the next step
-    step: Step  # the last
-
-
-class Progress(NamedTuple):
-    """When the search last got anywhere, and how far it then was from being feasible."""
-
-    evaluation: Array
-    violation: Array
-    distance: Array  # to the furthest of the linearised constraints, as a share of the norms of x
-
-
-class Search(NamedTuple):
-    trial: Array  # where to evaluate next
-    current: Point  # the last point that was kept
-    jacobian: Array  # there
-    margins: Array  # [m], likewise
-    model: Model
-    first_sizes: Array
-    curvature: Array  # of the objective, along the last step
-    best: Point
-    best_rank: Array  # 0 if it is safely feasible, 1 if barely, and 2 if not
-    stalled_value: Array  # the objective where the search last stalled
-    progress: Progress
-    is_far: Array  # from feasibility, ever since the start
-    evaluations: Array
-    limit: Array  # on the evaluations
-    is_stuck: Array
-    status: Array
-
-    @property
-    def multipliers(self) -> Array:
-        """In the user's units, and NaN unless the search has converged."""
-        known = self.model.step.multipliers * self.model.unit
-        return jnp.where(self.status == Status.CONVERGED, known, jnp.nan)
-
-
-def begin(x: Array, constraints: int, steps: Array) -> Search:
-    """A search whose first trial is x."""
-    zero, each, count = jnp.zeros(()), jnp.zeros(constraints), jnp.zeros_like(steps)
-    point, none = Point(x, jnp.zeros(1 + constraints)), jnp.zeros_like(x)
-    step = Step(none, none, zero, each, each, zero, zero)
+def begin(x: Array, lower: Array, upper: Array, steps: Array, form: Form) -> Search:
+    """A search whose first trial is x, moved within the bounds."""
+    size, rows = len(x), len(form.equalities)
+    zero, each, count = jnp.zeros(()), jnp.zeros(rows), jnp.zeros_like(steps)
+    none, no = jnp.zeros_like(x), count > 0
+    x = jnp.clip(x, lower, upper) if form.has_bounds else x
+    point = Point(x, jnp.zeros(1 + rows))
+    is_active = jnp.zeros(rows + 2 * size * form.has_bounds, bool)
     return Search(
         trial=x,
+        is_jump=~no,
+        bounds=Bounds(lower, upper, jnp.zeros((2, size), bool)),
         current=point,
-        jacobian=jnp.zeros((1 + constraints, len(x))),
+        jacobian=jnp.zeros((1 + rows, size)),
         margins=each,
-        model=Model(none, zero + 1, bfgs.identity(len(x)), zero, step),
+        model=Model(none, zero + 1, bfgs.identity(size), zero, zero),
+        step=Step(none, none, zero, no, each, each, none, is_active, no),
+        probes=probes.no_probes(form),
+        most_multiplier=zero + _FIRST_MOST_MULTIPLIER,
+        first_value=zero,
+        first_slope=zero,
         first_sizes=none,
-        curvature=zero,
+        least_sizes=none,
         best=point,
         best_rank=count + 3,
-        stalled_value=zero + jnp.inf,
-        progress=Progress(count, zero, zero + jnp.inf),
-        is_far=count > 0,
+        halted=jnp.full(2, jnp.inf, float),
+        retries=count,
+        progress=Progress(steps, zero, zero + jnp.inf),
+        is_far=no,
         evaluations=count,
-        limit=steps + _FINISHING_STEPS,
-        is_stuck=count > 0,
+        steps_left=steps + 1,
+        is_stuck=no,
         status=count + RUNNING,
     )
 
 
-def violation(constraints: Any) -> Any:
-    """The sum of the negative entries' sizes, over the last axis."""
-    return (-constraints).clip(0).sum(-1)
+def state_size(size: int, constraints: int, has_bounds: bool) -> int:
+    """About how many numbers one search holds."""
+    rows = 4 * slot_count(constraints, size, has_bounds) + 4 * constraints + 2 * probes.MOST_PROBES
+    return size * (rows + bfgs.stored_rows(size))
 
 
 def advance(
-    search: Search, values: Array, jacobian: Array, tolerance: Array, leaves: tuple[int, ...]
+    search: Search, values: Array, jacobian: Array, tolerance: Array, steps: Array, form: Form
 ) -> Search:
     """Take in the evaluation at `search.trial`, and choose the next trial or a final status."""
-    is_first = search.evaluations == 0
     # A constraint may be +∞, as with a cap that is no cap. It then has no use for a gradient.
-    is_slack = (values == jnp.inf) & (jnp.arange(len(values)) > 0)
-    jacobian = jnp.where(is_slack[:, None], 0, jacobian)
+    is_slack = (values == jnp.inf) & jnp.concatenate([jnp.zeros(1, bool), ~form.is_equality])
+    is_fixed = form.has_bounds and search.bounds.lower == search.bounds.upper
+    jacobian = jnp.where(is_slack[:, None] | is_fixed, 0, jacobian)
     has_values, has_slopes = (jnp.isfinite(values) | is_slack).all(), jnp.isfinite(jacobian).all()
+    is_usable, is_first, old = has_values & has_slopes, search.steps_left > steps, search
+    is_step = search.probes.stage == Stage.STEP
 
-    search = _recorded(search, values, has_values)
-    search = _judged(search, values, jacobian, has_values & has_slopes)
-    search = _with_progress(search, leaves)
-    search = _rescaled(search, tolerance, leaves)
-    search = _stepped(search)
-    search = _concluded(search, tolerance, leaves)
+    known = accuracy(search, form)
+    terms = term_sizes(search.trial, jacobian, search.model.sizes, form)
+    rank = feasibility_rank(values, terms, search.margins, form)
+    has_no_floor = (values[0] == -jnp.inf) & (rank < 2) & ~is_first
+    search = _recorded(search, values, rank, (has_values & is_step) | has_no_floor, form)
+    search, is_trusted = _learnt(search, values, jacobian, is_usable, known, tolerance, form)
+    search = search._replace(steps_left=search.steps_left - is_step)
+    search = _with_progress(search, form)
+    search = _rescaled(search, is_first, is_step, is_trusted, form)
+
+    known = accuracy(search, form)
+    rank = feasibility_rank(search.current.values, known.terms, search.margins, form)
+    is_feasible = (rank == 0) | ~is_step
+    search = search._replace(
+        margins=jnp.where(is_step, margins(search, known, form), search.margins),
+        first_value=jnp.where(is_first, values[0], search.first_value),
+        first_slope=jnp.where(is_first, known.terms[0], search.first_slope),
+    )
+    step, outlook = next_step(search, known, is_feasible, tolerance, form)
+    search, move = verdict.decided(
+        search._replace(step=step), outlook, known, is_feasible, tolerance, steps, form
+    )
+    search = search._replace(trial=_moved(search, move, form))
+
     failure = jnp.where(has_values, Status.NAN_SLOPE_AT_START, Status.NAN_AT_START)
-    status = jnp.where(is_first & ~(has_values & has_slopes), failure, search.status)
-    return search._replace(evaluations=search.evaluations + 1, status=status)
+    status = jnp.where(has_no_floor, Status.UNBOUNDED, search.status)
+    search = search._replace(status=jnp.where(is_first & ~is_usable, failure, status))
+    if form.has_bounds:
+        search = _kept_off_bounds(old, search, jacobian, is_usable, steps, form)
+    return search._replace(evaluations=old.evaluations + 1)
 
 
-def _is_finishing(search: Search) -> Array:
-    return search.evaluations >= search.limit - _FINISHING_STEPS
+def _moved(search: Search, move: Array, form: Form) -> Array:
+    x = search.current.x
+    trial = x + move * search.model.sizes
+    trial = jnp.where(jnp.isfinite(trial), trial, x)
+    if not form.has_bounds:
+        return trial
+    # A move to a bound lands on it exactly.
+    (lower, upper), rounding = usable_bounds(search), 8 * epsilon() * abs(trial - x)
+    return jnp.where(
+        trial <= lower + rounding, lower, jnp.where(trial >= upper - rounding, upper, trial)
+    )
 
 
-def _is_violated_and_flat(values: Array, jacobian: Array, sizes: Array) -> Array:
-    return norm(jacobian[1:] * sizes) < -_FLAT * values[1:]
+def _kept_off_bounds(
+    old: Search, new: Search, jacobian: Array, is_usable: Array, steps: Array, form: Form
+) -> Search:
+    """Keep off a bound on which the problem is not finite, as with log or the slope of sqrt."""
+    x, (lower, upper, was_open) = old.trial, old.bounds
+    is_on = (x == jnp.stack([lower, upper])) & (lower < upper) & ~is_usable
+    is_blamed = is_on & ~jnp.isfinite(jacobian).all(0)
+    is_on = jnp.where(is_blamed.any(), is_blamed, is_on)
+    # A start that is on such a bound begins again, a little way in.
+    typical = jnp.maximum(abs(x), per_leaf(jnp.max, abs(x), form.leaves))
+    gap = jnp.minimum(upper - lower, jnp.where(typical > 0, typical, 1)) / 100
+    inside = x + gap * is_on[0] - gap * is_on[1]
+    again = select(
+        is_on.any() & (old.evaluations == 0),
+        begin(inside, lower, upper, steps, form),
+        new,
+    )
+    is_crossed = ~(lower <= upper).all()
+    return again._replace(
+        bounds=Bounds(lower, upper, was_open | is_on),
+        best_rank=jnp.where(is_crossed, 2, again.best_rank),
+        status=jnp.where(is_crossed & is_usable, Status.INFEASIBLE, again.status),
+    )
 
 
-def _recorded(search: Search, values: Array, is_usable: Array) -> Search:
+def _recorded(search: Search, values: Array, rank: Array, is_usable: Array, form: Form) -> Search:
     """Record the trial if it is the best point so far, by feasibility and then by objective."""
-    missed, best_missed = violation(values[1:]), violation(search.best.values[1:])
-    is_safe = (values[1:] >= search.margins / 4).all()
-    rank = jnp.where(is_safe, 0, jnp.where(missed == 0, 1, 2))
+    missed, best_missed = (violations(v[1:], form).sum() for v in (values, search.best.values))
     is_lower = jnp.where(rank < 2, values[0] < search.best.values[0], missed < best_missed)
     is_best = is_usable & ((rank < search.best_rank) | ((rank == search.best_rank) & is_lower))
     return search._replace(
@@ -157,180 +178,157 @@ def _recorded(search: Search, values: Array, is_usable: Array) -> Search:
     )
 
 
-def _follows_boundary(search: Search, values: Array, rounding: Array) -> Array:
-    """Whether the trial lowers the Lagrangian as expected, and is at most a little infeasible.
-
-    A straight step along a curved boundary ends just outside it. The merit function would refuse
-    all but tiny steps of that kind (the Maratos effect), although the next step repairs them.
-    """
-    model, step = search.model, search.model.step
-    gradients = search.jacobian * model.sizes
+def _learnt(
+    search: Search,
+    values: Array,
+    jacobian: Array,
+    is_usable: Array,
+    known: Accuracy,
+    tolerance: Array,
+    form: Form,
+) -> tuple[Search, Array]:
+    """Keep or refuse the trial, and learn its curvature. Also says if the model foresaw that."""
+    model, step, old, stage = search.model, search.step, search.current, search.probes.stage
+    is_step = (stage == Stage.STEP) & ~search.is_jump
     weights = jnp.concatenate([1 / model.unit[None], -step.multipliers])
-    expected = (weights * (gradients * step.move).sum(1)).sum()
-    change = jnp.where(weights == 0, 0, weights * (values - search.current.values)).sum()
-    is_near = (values[1:] >= -_MOST_DRIFT * norm(step.move) * norm(gradients[1:])).all()
-    return is_near & (expected < 0) & (change < jnp.minimum(0.3 * expected, -rounding))
-
-
-def _judged(search: Search, values: Array, jacobian: Array, is_usable: Array) -> Search:
-    """Keep the trial if it lowers the merit function or follows a boundary, and learn from it."""
-    model, old, is_first = search.model, search.current, search.evaluations == 0
-    step, length = model.step, norm(model.step.move)
-    counts = ~_is_finishing(search)
-    before, after = (jnp.maximum(search.margins - v[1:], 0) for v in (old.values, values))
-    change = counts * (values[0] - old.values[0]) / model.unit
-    change += (step.penalties * (after - before)).sum()
-    rounding = 4 * jnp.finfo(change.dtype).eps * abs(values[0]) / model.unit
+    change = jnp.where(is_usable, combine(weights, jacobian - search.jacobian) * model.sizes, 0)
     # Refuse a trial at which a violated constraint has become flat: no gradient would lead back.
-    was_flat = _is_violated_and_flat(old.values, search.jacobian, model.sizes)
-    is_usable &= (
-        is_first | ~(_is_violated_and_flat(values, jacobian, model.sizes) & ~was_flat).any()
+    was_flat = is_violated_and_flat(old.values, search.jacobian, model.sizes, form)
+    is_steep = ~(is_violated_and_flat(values, jacobian, model.sizes, form) & ~was_flat).any()
+    is_kept, is_near, radius = _judged(search, values, jacobian, is_usable & is_steep, known, form)
+    is_kept = jnp.where(is_step, is_kept, is_usable & search.is_jump)
+    may_raise = is_step & step.is_capped & (search.most_multiplier < epsilon() ** -0.65)
+
+    flat = tolerance**0.5 * known.scale / model.unit
+    measured, *pair = probes.measured(search, jacobian, is_usable, flat)
+    by = verdict.gain_that_counts(search, known, tolerance)
+    is_better = (stage >= Stage.LOOK_AHEAD) & probes.is_better(search, values, known, by, form)
+    moved = length(step.move)
+    move, seen, expected = select(
+        is_step, [step.move, change, step.gradient_change], [*pair, pair[1]]
     )
-    is_lower = (change < 1e-4 * step.merit_change + rounding) & (length > 0)
-    follows_boundary = counts & _follows_boundary(search, values, rounding)
-    is_kept = is_usable & (is_first | is_lower | follows_boundary)
-
-    # After a refused step, shrink the radius by quadratic interpolation of the merit function.
-    shrink = jnp.clip(step.merit_change / (2 * (step.merit_change - change)), 0.1, 0.5)
-    grown = jnp.clip(2 * length, model.radius, _MOST_RADIUS)
-    radius = jnp.where(change < 0.3 * step.merit_change, grown, model.radius)
-    radius = jnp.where(change < -rounding, radius, model.radius / 2)
-    radius = jnp.where(follows_boundary, grown, radius)
-    radius = jnp.where(is_kept, radius, jnp.where(is_usable & (shrink > 0), shrink, 0.25) * length)
-
-    changes = jnp.where(is_usable, jacobian - search.jacobian, 0) * model.sizes
-    of_lagrangian = changes[0] / model.unit - (step.multipliers[:, None] * changes[1:]).sum(0)
-    is_near = is_usable & (is_kept | (change < -10 * step.merit_change))
     inverse_hessian = bfgs.damped_update(
         model.inverse_hessian,
-        step.move,
-        of_lagrangian,
-        step.gradient_change,
-        is_near & counts,
-        may_grow=length < 0.99 * model.radius,
+        move,
+        seen,
+        expected,
+        ~is_step | (is_near & ~step.is_restoring),
+        may_grow=moved < 0.99 * model.radius,
     )
-    curvature = jnp.maximum((changes[0] * step.move).sum(), 0) / length / length
+    ratio = (step.move * change).sum() / (step.move * step.gradient_change).sum()
+    is_long = is_step & is_kept & (moved > probes.spacing())
     return search._replace(
         current=select(is_kept, Point(search.trial, values), old),
         jacobian=jnp.where(is_kept, jacobian, search.jacobian),
-        model=model._replace(inverse_hessian=inverse_hessian, radius=radius),
-        curvature=jnp.where(is_usable & (length > 0), curvature, search.curvature),
-    )
+        model=model._replace(
+            inverse_hessian=inverse_hessian,
+            stiffness=jnp.maximum(
+                0.8**is_long * model.stiffness, jnp.where(is_long, length(change) / moved, 0)
+            ),
+            radius=jnp.where(
+                is_step & ~(may_raise & (radius < model.radius)), radius, model.radius
+            ),
+        ),
+        probes=measured._replace(found_better=is_better & is_usable),
+        most_multiplier=search.most_multiplier * jnp.where(may_raise, 10, 1),
+    ), is_step & (ratio > 0.5) & (ratio < 2)
 
 
-def _with_progress(search: Search, leaves: tuple[int, ...]) -> Search:
+def _judged(
+    search: Search, values: Array, jacobian: Array, is_usable: Array, known: Accuracy, form: Form
+) -> tuple[Array, Array, Array]:
+    """Whether to keep a step's trial, whether to learn from it, and the next radius."""
+    model, step, old = search.model, search.step, search.current.values
+    moved, gradients = length(step.move), search.jacobian * model.sizes
+    slopes, changes = dots(gradients, step.move), values - old
+    # Where rounding hides the change in f, as after adding a large constant, the slopes show it.
+    by_slopes = (slopes[0] + (jacobian[0] * model.sizes * step.move).sum()) / 2
+    noise = 25 * known.rounding + 100 * epsilon() * model.stiffness * model.unit * (moved < 0.01)
+    gain = jnp.where(abs(changes[0] - by_slopes) <= noise, by_slopes, changes[0]) / model.unit
+    before, after = (violations(v[1:] - search.margins, form) for v in (old, values))
+    rounding = 4 * epsilon() * (step.penalties * known.terms[1:]).sum()
+    change = jnp.where(step.is_restoring, 0, gain) + (step.penalties * (after - before)).sum()
+    is_lower = change < 1e-4 * step.merit_change + rounding
+
+    # A straight step along a curved boundary ends just outside it. The merit function would refuse
+    # all but tiny steps of that kind (the Maratos effect), although the next step repairs them. So
+    # a step is also kept if it lowers the Lagrangian as expected, and is only a little infeasible.
+    expected = slopes[0] / model.unit - (step.multipliers * slopes[1:]).sum()
+    seen = gain - jnp.where(step.multipliers == 0, 0, step.multipliers * changes[1:]).sum()
+    is_close = (violations(values[1:], form) <= _MOST_DRIFT * moved * norm(gradients[1:])).all()
+    follows = ~step.is_restoring & is_close & (expected < 0)
+    follows &= seen < jnp.minimum(0.3 * expected, -rounding)
+    is_kept = is_usable & (is_lower | follows) & (search.trial != search.current.x).any()
+
+    # After a refused step, shrink the radius by quadratic interpolation of the merit function.
+    shrink = jnp.clip(step.merit_change / (2 * (step.merit_change - change)), 0.1, 0.5)
+    grown = jnp.clip(2 * moved, model.radius, _MOST_RADIUS)
+    radius = jnp.where(change < 0.3 * step.merit_change, grown, model.radius)
+    radius = jnp.where(follows, grown, jnp.where(change < -rounding, radius, model.radius / 2))
+    radius = jnp.where(is_kept, radius, jnp.where(is_usable & (shrink > 0), shrink, 0.25) * moved)
+    return is_kept, is_usable & (is_kept | (change < -10 * step.merit_change)), radius
+
+
+def _with_progress(search: Search, form: Form) -> Search:
     """Record progress towards feasibility, so that an infeasible problem can be given up.
 
     Progress is a change in the violation, or a halving of the distance to the boundary. The
     violation alone would not do: from a start that is far too small, it barely moves at first.
     """
     (x, values), last = search.current, search.progress
-    slopes = norm(search.jacobian[1:] * per_leaf(norm, x, leaves))
-    distance = jnp.where(values[1:] < 0, -values[1:] / slopes, 0).max(initial=0)
-    now = Progress(search.evaluations, violation(values[1:]), jnp.minimum(distance, last.distance))
+    missed, slopes = (
+        violations(values[1:], form),
+        norm(search.jacobian[1:] * per_leaf(norm, x, form.leaves)),
+    )
+    distance = jnp.where(missed > 0, missed / slopes, 0).max(initial=0)
+    now = Progress(search.steps_left, missed.sum(), jnp.minimum(distance, last.distance))
     is_progress = abs(now.violation - last.violation) > 0.01 * last.violation
     is_progress |= (distance < last.distance / 2) | (distance < 1e-3) | (search.best_rank < 2)
     return search._replace(progress=select(is_progress, now, last))
 
 
-def _rescaled(search: Search, tolerance: Array, leaves: tuple[int, ...]) -> Search:
-    """Start afresh from the current point if the variables' sizes are outdated, or after a stall.
-
-    A second stall at the same objective ends the search.
-    """
-    model, (x, values), is_first = search.model, search.current, search.evaluations == 0
+def _rescaled(
+    search: Search, is_first: Array, is_step: Array, is_trusted: Array, form: Form
+) -> Search:
+    """Start afresh from the current point after a jump, or if the variables' sizes are outdated."""
+    model, (x, values) = search.model, search.current
     # If a violated constraint is nearly flat at the start, `variable_sizes` makes every leaf huge,
     # although the usual cause is one leaf that started too small. So each size is capped at its
     # leaf's norm, until the constraint is within reach or progress stops.
-    progress, norms = search.progress, per_leaf(norm, x, leaves)
+    progress, norms = search.progress, per_leaf(norm, x, form.leaves)
     is_far = jnp.where(is_first, progress.distance > _FAR, search.is_far & (progress.distance > 1))
-    is_far &= search.evaluations - progress.evaluation < _PATIENCE // 4
+    is_far &= progress.steps_left - search.steps_left < verdict.PATIENCE // 4
     earlier = jnp.where(search.is_far, 0, model.sizes)
-    sizes = variable_sizes(x, values, search.jacobian, earlier, leaves)
+    fall = jnp.where(is_first, 0, abs(search.first_value - values[0]))
+    sizes = variable_sizes(x, values, fall, search.jacobian, earlier, form.leaves)
     sizes = jnp.where(is_far & (norms > 0), jnp.minimum(sizes, norms), sizes)
-    sizes = jnp.maximum(sizes, 1e-12 * search.first_sizes)  # an optimum may be exactly 0
+    sizes = jnp.maximum(sizes, search.least_sizes)
+    if form.has_bounds:
+        width = search.bounds.upper - search.bounds.lower
+        sizes = jnp.where(width > 0, jnp.minimum(sizes, width), 1)
     factor = jnp.where(is_far, _RESCALE_WHEN_FAR, _RESCALE)
-    is_outdated = ((sizes > factor * model.sizes) | (sizes < model.sizes / factor)).any()
-    has_stalled = ~is_first & ~(model.radius > 10 * jnp.finfo(x.dtype).eps)
-    is_stuck = has_stalled & ~(abs(values[0] - search.stalled_value) > tolerance * abs(values[0]))
-    limit = jnp.minimum(search.limit, search.evaluations + _FINISHING_STEPS)
-    limit = jnp.where(is_stuck, limit, search.limit)
-    restarts = is_outdated | has_stalled | (search.evaluations == limit - _FINISHING_STEPS)
+    has_grown, has_shrunk = (
+        (sizes > factor * model.sizes).any(),
+        (sizes < model.sizes / factor).any(),
+    )
+    restarts = search.is_jump | (is_step & (has_grown | (search.steps_left == 0)))
 
     slope = norm(search.jacobian[0] * sizes)
     unit = jnp.where(slope > 0, 2 * slope, model.unit)
-    step = model.step._replace(penalties=0 * model.step.penalties)
-    fresh = Model(sizes, unit, bfgs.identity(len(x)), jnp.array(_FIRST_RADIUS), step)
+    # On its way to an optimum at 0, x shrinks again and again. A model that is good stays.
+    keeps = is_trusted & ~restarts & (search.best_rank < 2)
+    converted = model.inverse_hessian.rescaled(model.sizes / sizes, unit / model.unit)
+    inverse_hessian = select(keeps, converted, bfgs.identity(len(x)))
+    radius = jnp.where(keeps, _MOST_RADIUS, _FIRST_RADIUS)
+    fresh = Model(sizes, unit, inverse_hessian, jnp.zeros(()), radius)
+    restarts |= is_step & has_shrunk
+    step = search.step._replace(
+        penalties=0 * search.step.penalties, multipliers=search.step.multipliers * model.unit / unit
+    )
     return search._replace(
         model=select(restarts, fresh, model),
+        step=select(restarts, step, search.step),
         first_sizes=jnp.where(is_first, sizes, search.first_sizes),
-        stalled_value=jnp.where(has_stalled, values[0], search.stalled_value),
-        limit=limit,
-        is_stuck=is_stuck | search.is_stuck,
+        least_sizes=jnp.where(is_first, resolution() * sizes, search.least_sizes),
         is_far=is_far,
-    )
-
-
-def _stepped(search: Search) -> Search:
-    model, (x, values) = search.model, search.current
-    gradients = search.jacobian * model.sizes
-    margins = _MARGIN[x.dtype.name] * norm(gradients[1:])
-    of_objective = jnp.where(_is_finishing(search), 0, gradients[:1] / model.unit)
-    gradients = jnp.concatenate([of_objective, gradients[1:]])
-    step = next_step(
-        gradients, values[1:] - margins, model.inverse_hessian, model.radius, model.step
-    )
-    trial = x + step.move * model.sizes
-    return search._replace(trial=trial, margins=margins, model=model._replace(step=step))
-
-
-def _is_optimal(search: Search, tolerance: Array) -> Array:
-    """Whether the Karush–Kuhn–Tucker conditions hold at the current point, if it is feasible.
-
-    Both tests are relative to how much the objective changes as x moves by its own size. Where its
-    gradient vanishes, as at an unconstrained minimum, its value and curvature give that scale.
-    """
-    model, step = search.model, search.model.step
-    slope, value = norm(search.jacobian[0] * model.sizes), abs(search.current.values[0])
-    rounding = 10 * jnp.finfo(value.dtype).eps * (value + slope)
-    is_near = step.remaining_gain * model.unit <= tolerance * (slope + 1e-3 * value) + rounding
-    # That estimate trusts the inverse Hessian. The gradient itself must agree.
-    scale = slope + 1e-2 * value + 1e-3 * search.curvature
-    is_stationary = step.residual * model.unit <= 3 * jnp.sqrt(tolerance) * scale
-    return is_near & is_stationary & (slope + search.curvature > _FLAT * value)
-
-
-def _concluded(search: Search, tolerance: Array, leaves: tuple[int, ...]) -> Search:
-    """Give the search its final status, if it should end here."""
-    (x, values), best, sizes = search.current, search.best, search.model.sizes
-    lengths, is_finishing = norm(search.jacobian * sizes), _is_finishing(search)
-    is_feasible = (values[1:] >= search.margins / 4).all()
-    is_nearly_feasible = (values[1:] >= -1e-3 * lengths[1:]).all()
-    is_optimal = is_feasible & ~is_finishing & _is_optimal(search, tolerance)
-    # An earlier point may have been better still. Then that is the answer, though not an optimum.
-    slack = 100 * _MARGIN[x.dtype.name] * (lengths[0] + abs(values[0]))
-    is_best = (search.best_rank > 0) | (values[0] <= best.values[0] + slack)
-    has_run_off = (abs(x) > _RUNAWAY[x.dtype.name] * search.first_sizes).any()
-    has_run_off |= values[0] < -(jnp.finfo(x.dtype).max ** 0.8)
-    has_given_up = search.evaluations - search.progress.evaluation > _PATIENCE
-    has_ended = is_optimal | has_run_off | has_given_up
-    has_ended |= (is_finishing & is_feasible) | (search.evaluations >= search.limit)
-
-    # Beams that are all zero are a stationary point of most problems, but seldom an optimum.
-    is_flat = (per_leaf(jnp.max, abs(x) + abs(search.jacobian).max(0), leaves) == 0).any()
-    is_flat |= _is_violated_and_flat(values, search.jacobian, sizes).any() & (search.best_rank == 2)
-    is_flat |= is_feasible & (lengths[0] + search.curvature <= _FLAT * abs(values[0]))
-    cases = [
-        (has_run_off & is_nearly_feasible & (search.best_rank < 2), Status.UNBOUNDED),
-        (is_flat & ~has_run_off, Status.NO_SLOPE),
-        (is_optimal & is_best, Status.CONVERGED),
-        (search.best_rank == 2, Status.INFEASIBLE),
-        (is_optimal | search.is_stuck, Status.STALLED),
-    ]
-    status: Any = Status.STEP_LIMIT
-    for holds, case in reversed(cases):
-        status = jnp.where(holds, case, status)
-    return search._replace(
-        best=select(has_ended & (status == Status.CONVERGED), search.current, best),
-        status=jnp.where(has_ended, status, search.status),
     )

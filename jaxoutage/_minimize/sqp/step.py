@@ -1,101 +1,147 @@
-"""One step of sequential quadratic programming, for: minimise f(x) subject to c(x) ≥ 0.
+"""One step of sequential quadratic programming, within a trust radius, in scaled variables."""
 
-Let g be the gradient of f, J the Jacobian of c, and H an estimate of the inverse Hessian of the
-Lagrangian f − λᵀc. The step is d = −H (g − Jᵀλ), where the multipliers λ solve the dual problem
-
-    minimise ½ λᵀ (J H Jᵀ) λ − λᵀ (J H g − c)    over 0 ≤ λ ≤ a large bound.
-
-That has one unknown for each constraint, and so is tiny. The bound leaves a step even where the
-linearised constraints contradict each other. Everything here is in scaled variables.
-"""
-
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxoutage._minimize.sqp.box_qp import solve_box_qp
-from jaxoutage._minimize.sqp.scaling import norm
+from jaxoutage._minimize.sqp.accuracy import (
+    Accuracy,
+    epsilon,
+    resolution,
+    violations,
+    with_partners,
+)
+from jaxoutage._minimize.sqp.qp import MOST_BOUNDS, Subproblem, WorkingSet, combine, dots, solve_qp
+from jaxoutage._minimize.sqp.scaling import length, norm
+from jaxoutage._minimize.sqp.state import Form, Search, Step
 
-_MOST_MULTIPLIER = 1e4
 # Of a step that must be shortened, this share may go towards meeting the constraints.
 _FEASIBILITY_SHARE = 0.7
 
 
-class Step(NamedTuple):
-    """A move, and what the quadratic model says of it.
+class Outlook(NamedTuple):
+    """What the quadratic model says of the current point."""
 
-    Moves are judged by the merit function f + Σ penalties · max(−c, 0).
-    """
-
-    move: Array  # [n]
-    gradient_change: Array  # [n]: the change expected in the Lagrangian's gradient, H⁻¹ move
-    merit_change: Array  # the change expected in the merit function
-    penalties: Array  # [m]
-    multipliers: Array  # [m]
-    residual: Array  # the length of the Lagrangian's gradient
-    remaining_gain: Array  # about how far f is from a local optimum
+    gain: Array  # about how far f is from a local optimum, in the user's units
+    slack_gain: Array  # the part of it that comes from using up slack
+    move: Array  # [n]: to that optimum
+    residual: Array  # [n]: the Lagrangian's gradient
+    lengths: Array  # [1 + m]: of the gradients
+    is_free: Array  # [n]
+    working: WorkingSet
+    is_at_edge: Array  # some inequality or bound is met exactly, but has no multiplier
 
 
 def next_step(
-    gradients: Array, constraints: Array, inverse_hessian: Any, radius: Array, last: Step
-) -> Step:
-    """The step of length at most `radius`. `gradients` [1 + m, n] holds g and then J."""
-    # With gradients of unit length, each constraint's value is the distance to its boundary.
-    lengths = norm(gradients[1:])
+    search: Search, known: Accuracy, is_feasible: Array, tolerance: Array, form: Form
+) -> tuple[Step, Outlook]:
+    model, last, values = search.model, search.step, search.current.values
+    rows, size = len(values) - 1, len(model.sizes)
+    gradients = search.jacobian * model.sizes
+    room, is_free, is_held = _room(search, gradients, form)
+    all_lengths = norm(gradients * is_free)
+    lengths = with_partners(all_lengths[1:], form)
     lengths = jnp.where(lengths > 0, lengths, 1)
-    gradients /= jnp.concatenate([jnp.ones(1), lengths])[:, None]
-    distances = jnp.clip(constraints / lengths, -1e6, 1e6)
-    images = inverse_hessian.times(gradients)
+    # With gradients of unit length, each constraint's value is the distance to its boundary.
+    gradients /= jnp.concatenate([model.unit[None], lengths])[:, None]
+    distances = jnp.clip((values[1:] - search.margins) / lengths, -1e6, 1e6)
+    images = model.inverse_hessian.times(gradients * is_free) * is_free
+    most = search.most_multiplier * jnp.maximum(all_lengths[0] / model.unit, 1)
+    qp = Subproblem(
+        lambda vector: model.inverse_hessian.times(vector[None] * is_free)[0] * is_free,
+        gradients[1:] * is_free,
+        images[1:],
+        distances,
+        jnp.minimum(resolution() * known.terms[1:] / lengths, 1),
+        form.is_equality,
+        most,
+        room,
+        last.is_active,
+    )
+    # The second subproblem leaves out the objective, so its step only restores feasibility.
+    shares = jnp.array([1.0, 0.0][: 1 + (rows > 0)])
+    both = lax.map(lambda share: solve_qp(qp, -share * images[0]), shares)
+    solution, full, restoring = jax.tree.map(lambda x: x[0], both), both.move[0], both.move[-1]
+    restoring *= rows > 0
+    multipliers, of_bounds = solution.multipliers[:rows], both.multipliers[:, rows:]
+    forces = of_bounds[:, :size] - of_bounds[:, size:] if room else jnp.zeros((len(shares), size))
+    weights = jnp.concatenate([shares[:, None], -both.multipliers[:, :rows]], 1)
+    residuals = jax.vmap(combine, (0, None))(weights, gradients) - forces
+    # A variable that is not free is held by its bound, unless its gradient now points inwards.
+    holding = jnp.where(is_free | (is_held * residuals[0] < 0), 0, residuals[0])
+    residual, residuals = residuals[0] - holding, residuals * is_free
 
-    # Two subproblems are solved: the full one, and one with the objective weighted by 0, whose step
-    # only restores feasibility.
-    shares = jnp.array([1.0, 0.0])
-    most = _MOST_MULTIPLIER * jnp.maximum(norm(gradients[0]), 1)
-    both = _multipliers(gradients, images, distances, shares, last.multipliers * lengths, most)
-    weights = jnp.concatenate([-shares[:, None], both], 1)[:, :, None]
-    (full, restoring), changes = (weights * images).sum(1), (weights * gradients).sum(1)
+    slacks = jnp.concatenate([distances, -room[0], room[1]]) if room else distances
+    slack_gain = jnp.where(solution.multipliers != 0, abs(solution.multipliers * slacks), 0).sum()
+    gain = (abs((full * residual).sum()) + slack_gain) * model.unit
+    # Where nothing else is left to gain, the last bit of infeasibility is removed on its own.
+    is_restoring = ~is_feasible & (gain <= tolerance * known.scale + known.rounding)
+    is_restoring |= search.steps_left <= 0
 
-    mix = _shortened(full, restoring, radius)
+    mix = _shortened(jnp.where(is_restoring, restoring, full), restoring, model.radius)
+    mix = jnp.where(is_restoring, 0, mix[0]), mix[1] + is_restoring * mix[0]
     move = mix[0] * full + mix[1] * restoring
-    slopes = (gradients * move).sum(1)
-    gains = jnp.maximum(-distances, 0) - jnp.maximum(-distances - slopes[1:], 0)
+    move = jnp.clip(move, *room) if room else move
+    slopes = dots(gradients, move)
+    gains = violations(distances, form) - violations(distances + slopes[1:], form)
     # A penalty above its multiplier makes a full step lower the merit function. Penalties fall
     # only slowly, and rise further if a shortened step would not pay for what it adds to f.
-    penalties = jnp.maximum(1.5 * both[0], 0.2 * both[0] + 0.8 * last.penalties * lengths)
-    shortfall = 2 * slopes[0] - (penalties * gains).sum()
-    is_short = (shortfall > 0) & (gains.sum() > 0) & (mix[0] < 1) & (distances < 0)
-    penalties += jnp.where(is_short, shortfall / gains.sum(), 0)
-    return Step(
-        move=move,
-        gradient_change=mix[0] * changes[0] + mix[1] * changes[1],
-        merit_change=jnp.minimum(slopes[0] - (penalties * gains).sum(), 0),
-        penalties=penalties / lengths,
-        multipliers=both[0] / lengths,
-        residual=norm(changes[0]),
-        remaining_gain=abs((full * changes[0]).sum()) + (both[0] * abs(distances)).sum(),
+    penalties = abs(multipliers)
+    penalties = jnp.maximum(1.5 * penalties, 0.2 * penalties + 0.8 * last.penalties * lengths)
+    of_objective = jnp.where(is_restoring, 0, slopes[0])
+    shortfall = 2 * of_objective - (penalties * gains).sum()
+    is_violated = violations(distances, form) > 0
+    mended = (is_violated * gains).sum()
+    penalties += jnp.where((shortfall > 0) & (mended > 0) & (mix[0] < 1), shortfall / mended, 0) * (
+        is_violated
     )
+    penalties = jnp.where(is_restoring, jnp.maximum(penalties, 1e-3), penalties)
+    step = Step(
+        move=move,
+        gradient_change=-mix[0] * residuals[0] - mix[1] * residuals[-1],
+        merit_change=jnp.minimum(of_objective - (penalties * gains).sum(), 0),
+        is_restoring=is_restoring,
+        penalties=penalties / lengths,
+        multipliers=multipliers / lengths,
+        forces=forces[0] + holding,
+        is_active=solution.is_active,
+        is_capped=(abs(multipliers) >= most).any()
+        & ((length(full) <= model.radius) | (gains.sum() <= 0)),
+    )
+    is_at_edge = (~solution.is_active & (slacks < tolerance**0.5)).any()
+    outlook = (slack_gain * model.unit, full, residual, all_lengths, is_free, solution.working)
+    return step, Outlook(gain, *outlook, is_at_edge)
 
 
-def _multipliers(
-    gradients: Array, images: Array, distances: Array, shares: Array, guess: Array, most: Array
-) -> Array:
-    """[len(shares), m]: the dual problem's solution with each share of the objective."""
-    if not len(distances):
-        return jnp.zeros((len(shares), 0))
-    products = jnp.matmul(gradients[1:], images.T, precision="highest")
-    diagonal = (gradients[1:] * images[1:]).sum(1)
-    root = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
-    matrix = products[:, 1:] / root / root[:, None]
+def usable_bounds(search: Search) -> tuple[Array, Array]:
+    """The bounds of the next trial. It goes only most of the way to one that is not finite."""
+    (lower, upper, is_open), x = search.bounds, search.current.x
+    least = jnp.maximum(resolution() ** 2 * search.first_sizes, 4 * epsilon() * abs(x))
 
-    def solve(share: Array) -> Array:
-        # A constraint with no slope gets no multiplier.
-        linear = jnp.where(diagonal > 0, (share * products[:, 0] - distances) / root, -1)
-        start = jnp.where((share > 0) | (distances < 0), jnp.minimum(guess, most), 0)
-        return solve_box_qp(matrix, linear, most * root, start * root) / root
+    def gap(room: Array, is_open: Array) -> Array:
+        return jnp.where(is_open & (room < jnp.inf), jnp.clip(room / 100, least, room), 0)
 
-    return jax.vmap(solve)(shares)
+    return lower + gap(x - lower, is_open[0]), upper - gap(upper - x, is_open[1])
+
+
+def _room(
+    search: Search, gradients: Array, form: Form
+) -> tuple[tuple[Array, Array] | None, Array, Array]:
+    """How far each variable may move, whether it may at all, and which bound holds it (±1 or 0)."""
+    x, sizes = search.current.x, search.model.sizes
+    is_held = jnp.zeros(len(x))
+    if not form.has_bounds:
+        return None, jnp.asarray(np.ones(len(x), bool)), is_held
+    lower, upper = usable_bounds(search)
+    if len(x) > MOST_BOUNDS:
+        # The subproblem has no room for all bounds, so it is spared those that are sure to hold.
+        push = gradients[0] / search.model.unit - combine(search.step.multipliers, gradients[1:])
+        is_held = ((x <= lower) & (push > 0)).astype(float) - ((x >= upper) & (push < 0))
+        is_held *= (search.evaluations > 0) & (lower < upper)
+    return ((lower - x) / sizes, (upper - x) / sizes), (lower < upper) & (is_held == 0), is_held
 
 
 def _shortened(full: Array, restoring: Array, radius: Array) -> tuple[Array, Array]:
@@ -103,12 +149,11 @@ def _shortened(full: Array, restoring: Array, radius: Array) -> tuple[Array, Arr
 
     The path follows `restoring` first, so that feasibility has priority.
     """
-    first = jnp.minimum(1, _FEASIBILITY_SHARE * radius / norm(restoring))
+    first = jnp.minimum(1, _FEASIBILITY_SHARE * radius / length(restoring))
     corner = first * restoring
     onward = full - corner
     # Go from that corner towards the full step, as far as the radius.
-    length = norm(onward)
-    along = (corner * onward).sum() / length
-    share = (jnp.sqrt(along**2 + radius**2 - (corner**2).sum()) - along) / length
-    share = jnp.where(norm(full) > radius, share, 1)
-    return share, (1 - share) * first
+    along = (corner * onward).sum() / length(onward)
+    share = (jnp.sqrt(along**2 + radius**2 - (corner**2).sum()) - along) / length(onward)
+    share = jnp.where(length(full) > radius, share, 1)
+    return share, jnp.where(share < 1, (1 - share) * first, 0)

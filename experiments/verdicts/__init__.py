@@ -1,0 +1,1 @@
+"""Count the false verdicts of `minimize`, on seeded problems whose optima are known."""
