@@ -3,6 +3,10 @@
 # ruff: noqa: F401
 from jaxoutage.quadform._form import Form
 from jaxoutage.quadform._gaussian.eigenbasis import norm_form
+from jaxoutage.quadform._general.extremes import extreme_quotient, least_value
+from jaxoutage.quadform._general.laplace import mean_log1p, mean_quotient
+from jaxoutage.quadform._general.spectrum import Quadratic, Quotient
+from jaxoutage.quadform._general.tails import log_odds
 from jaxoutage.quadform._public.validation import checked_level, checked_threshold
 from jaxoutage.quadform._ratio.model import Ratio, diagonal, without
 from jaxoutage.quadform._ratio.quantile import ratio_quantile

@@ -1,0 +1,1 @@
+"""What every kind of law can get from its tails: quantiles, the density and expectations."""
