@@ -38,14 +38,11 @@ class SinrTerms(NamedTuple):
     noise: Any
     signal: Any  # the number of the wanted stream, [...]
 
-    def as_ratio(self) -> RatioTerms:
-        xp: Any = np if all(isinstance(x, np.ndarray) for x in self[2:]) else jnp
-        is_wanted = np.arange(self.mean.shape[-1]) == self.signal[..., None]
-        signal = xp.where(is_wanted.any(-1, keepdims=True), is_wanted, -1).astype(self.noise.dtype)
-        return RatioTerms(*self[:2], signal, xp.where(is_wanted, 0, self.weights), self.noise)
-
     def screened(self) -> tuple[Array, Quotient]:
-        return self.as_ratio().screened()
+        is_wanted = np.arange(self.mean.shape[-1]) == self.signal[:, None]
+        signal = jnp.where(is_wanted.any(-1, keepdims=True), is_wanted.astype(self.noise.dtype), -1)
+        others = jnp.where(is_wanted & is_nonnegative(self.weights), 0, self.weights)
+        return RatioTerms(self.mean, self.cov, signal, others, self.noise).screened()
 
 
 class PowerTerms(NamedTuple):

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import complex_normal, quickly, random_correlation
+from scipy.linalg import block_diag
 
 import jaxoutage as jo
 
@@ -144,3 +145,74 @@ def test_bad_arguments_are_refused_with_the_cure():
             call()
     with pytest.raises(IndexError):
         h[2]
+
+
+def test_independent_vectors_add_and_join():
+    h, white = jo.Gaussian(MEAN, COV), jo.Gaussian(A, var=VAR)
+
+    def combined(h, white):
+        return [
+            *(f([h, white]) for f in (jo.independent_sum, jo.independent_join)),
+            *(f(h, axis=1) for f in (jo.independent_sum, jo.independent_join)),
+            jo.independent_join(white, axis=-2),
+            jo.independent_join([white[0], white[1, :2]]),
+        ]
+
+    expected = [
+        (MEAN[1, 2] + A[2], COV[2] + np.diag(VAR[2])),
+        (np.r_[MEAN[1, 2], A[2]], block_diag(COV[2], np.diag(VAR[2]))),
+        (MEAN[1].sum(0), COV.sum(0)),
+        (MEAN[1].ravel(), block_diag(*COV)),
+        (A.ravel(), np.diag(VAR.ravel())),
+        (A.ravel()[:6], np.diag(VAR.ravel()[:6])),
+    ]
+    for found in (combined(h, white), quickly(combined)(h, white)):
+        for y, (mean, cov) in zip(found, expected, strict=True):
+            last = (-1,) * (len(y.shape) - 1)
+            np.testing.assert_allclose(np.asarray(y.mean)[last], mean)
+            np.testing.assert_allclose(np.asarray(y.cov)[last], cov)
+    for call, message in [
+        (lambda: h + white, "independent_sum"),
+        (lambda: jo.independent_sum(h), "give the axis"),
+        (lambda: jo.independent_sum(h, axis=-1), "last axis is the vector"),
+        (lambda: jo.independent_sum([h, h[..., :2]]), "independent_join"),
+        (lambda: jo.independent_join([h, A]), "var=0"),
+        (lambda: jo.independent_join([]), "at least one"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+@pytest.mark.parametrize("function", [np.flip, np.sum, lambda h: np.dot(h, W[0]), np.ravel])
+def test_numpys_functions_refuse_it(function):
+    with pytest.raises(TypeError):
+        function(jo.Gaussian(MEAN, COV))
+
+
+@pytest.mark.parametrize("axis", [-1, -2])
+def test_a_batch_axis_among_the_vectors_is_refused(axis):
+    def made(mean):
+        return jo.Gaussian(mean, COV[0]), jo.Gaussian(mean, COV[0]).power()
+
+    h, law = jax.vmap(made, out_axes=axis)(W[0, :, :4])
+    for call in (h.power, h.conj, lambda: h.cov, law.mean):
+        with pytest.raises(ValueError, match="out_axes=0"):
+            call()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_variance_that_fits_users_and_antennas_alike_gets_a_warning():
+    with pytest.warns(UserWarning, match=r"var\[:, None\].*var\[None, :\]"):
+        assert np.all(jo.Gaussian(np.ones((4, 4)), var=VAR[0]).var == VAR[0])
+    for var in (VAR[0][:, None], VAR[0][None, :], np.ones(4)):
+        jo.Gaussian(np.ones((4, 4)), var=var)
+
+
+@pytest.mark.parametrize("leak", [0, 1e-7, 1e-5])
+def test_the_moments_of_a_receiver_in_a_null_are_accepted(leak):
+    way = A[0] / np.linalg.norm(A[0])
+    beams = W[0] - (1 - leak) * np.outer(way.conj(), way @ W[0])
+    y = jo.Gaussian(way, np.outer(way, way.conj())) @ beams
+    for part in (y, y[:1]):
+        np.testing.assert_array_equal(jo.Gaussian(part.mean, part.cov).cov, part.cov)
+    assert abs(y.cov - np.outer(y.mean, y.mean.conj())).max() < 1e-13

@@ -2,13 +2,15 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
+from jaxoutage._laws import algebra
 from jaxoutage._laws.kinds import amplitudes
 from jaxoutage._laws.kinds.ratio import Ratio
 from jaxoutage._laws.shared.slopes import lanes_last
-from jaxoutage._numerics import checks, host
+from jaxoutage._numerics import dispatch
 from jaxoutage.quadform._core import Level
 
 
@@ -26,10 +28,12 @@ class Sinr(Ratio):
 
     def _run(self, method: str, *static: Any, work: float = 1, **points: Any) -> Any:
         value = super()._run(method, *static, work=work, **points)
-        if checks.is_traced(value) or not np.isnan(value).any():
+        if dispatch.must_run_whole(value) or not np.isnan(value).any():
             return value
         # The fast method gives NaN where it would lose a weak interferer, and the general one does
         # not. A traced call cannot tell, and does not pay for compiling both.
-        general = Ratio(self._terms.as_ratio(), self.shape)
-        again = general._run(method, *static, work=work, **points)
-        return host.broadcast(np.where(np.isnan(value), again, value), value.shape)
+        mended, is_lost = np.array(value), np.isnan(value)
+        lost = jax.tree.map(lambda x: np.broadcast_to(x, value.shape)[is_lost], points)
+        some = self._at(np.broadcast_to(algebra.places(self.shape, ...), value.shape)[is_lost])
+        mended[is_lost] = Ratio(some._terms, some.shape)._run(method, *static, work=work, **lost)
+        return jax.device_put(mended)

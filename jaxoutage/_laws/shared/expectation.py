@@ -140,13 +140,16 @@ def _integrate(xp: Any, f: Callable[[Array], Any], law: Any, moving: list[bool] 
     nodes, rule, *last_terms = (x.astype(dtype).reshape(column) for x in _rule())
     log_ndtr = scipy.special.log_ndtr if xp is np else jax.scipy.special.log_ndtr
 
-    def summed(low: Any, high: Any) -> tuple[_Panels, Any]:
+    def summed(low: Any, high: Any, is_wanted: Any) -> tuple[_Panels, Any]:
         half = (high - low) / 2
         z = low + half * (1 + nodes)
         level = Level(log_ndtr(-abs(z)).astype(dtype), z > 0)
-        if moving is None:
-            x = law._inverse(level)
-            values = xp.asarray(checks.as_real("f(x)", f(x)))
+        if xp is np:  # only the laws that still need it
+            x = np.ones_like(z)
+            x[:, is_wanted] = law[is_wanted]._inverse(Level(*(y[:, is_wanted] for y in level)))
+            values = np.asarray(checks.as_real("f(x)", f(jax.device_put(x))))
+        elif moving is None:
+            values = f(law._inverse(level))
         else:
             given, rebuild = _moving_leaves(law, moving)
             x, pullback = jax.vjp(lambda given: rebuild(given)._inverse(level), given)
@@ -175,7 +178,7 @@ def _integrate(xp: Any, f: Callable[[Array], Any], law: Any, moving: list[bool] 
         middle = xp.where(splits, (low + high) / 2, high)
         right = _Panels(middle, high, *(xp.full_like(low, y) for y in (0, 0, np.inf)))
         panels = _put(xp, splits & (numbers == count), right, panels)
-        (panel, new), here = summed(low, middle), is_worst & goes_on
+        (panel, new), here = summed(low, middle, goes_on), is_worst & goes_on
         if new is not None:  # the nodes' axis comes before the batch
             kept = *_put(xp, here[:, None], new[:2], kept[:2]), _put(xp, here, new[2], kept[2])
         return _put(xp, here, panel, panels), count + splits, kept

@@ -26,7 +26,7 @@ def from_log_odds(p: Level, law: Any) -> Array:
     x, is_jump = with_own_partials(_with_partials, p, law)
     # At an atom the quantile moves with the atom.
     atom, size = law._centre(lax.stop_gradient(jnp.where(is_jump, x, 0)))
-    slack = 64 * jnp.finfo(x.dtype).eps * jnp.where(x == 0, 0, size)
+    slack = jnp.finfo(x.dtype).eps ** 0.6 * jnp.where(x == 0, 0, size)
     return jnp.where(is_jump & (abs(atom - x) <= slack), atom, x)
 
 

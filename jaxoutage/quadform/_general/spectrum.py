@@ -68,12 +68,15 @@ class Spectrum(NamedTuple):
     rounding: Array  # a bound on the error of each w
 
     @classmethod
-    def of(cls, form: Quadratic, root: Array | None = None) -> "Spectrum":
-        """`root` is the result of `pivoted_root`, if that is already known."""
+    def of(cls, form: Quadratic, root: Array | None = None, refined: bool = False) -> "Spectrum":
+        """`root` is the result of `pivoted_root`, if that is already known.
+
+        `refined` serves weights more than 1 / eps apart, as a ratio has in its far tails.
+        """
         mean, cov, matrix = form
         root = pivoted_root(cov, form.importance) if root is None else root
         turn = eigh(product(adjoint(root), times(matrix, root)))[1]
-        factor = product(root, turn)
+        factor = _decoupled(product(root, turn), matrix) if refined else product(root, turn)
         pushed, bound = times(matrix, factor), times(magnitude(matrix), magnitude(factor))
         # Taken afresh from its eigenvector, a small eigenvalue is far more accurate than `eigh`'s.
         weights, pulls = (
@@ -102,7 +105,21 @@ class Spectrum(NamedTuple):
 
     def stationary(self, among: Array) -> Array:
         """The point at which Q is stationary in the z marked by `among`, and the others are 0."""
-        return self.point(self.pulls * jnp.where(among, -1 / self.weights, 0))
+        inverse = jnp.where(among, -1 / self.weights, 0)
+        z = self.pulls * inverse
+        # A mean that lies in the range of a singular covariance misses it by several roundings.
+        y = self.refined_point(z, inverse, jnp.zeros_like(inverse))
+        return beyond_rounding(y, 32 * tolerance(z) * self.reach(z))
+
+    def refined_point(self, z: Array, inverse: Array, q: Array) -> Array:
+        """`point(z)` for the z that solves q z = inverse · Fᴴ M y, wherever `inverse` is not 0.
+
+        One step of refinement leaves so little error that an entry which cancels is seen to.
+        """
+        y = stored(self.mean + times(self.factor, z))
+        pulls = inner(self.factor.conj(), times(self.matrix, y)[:, None], 0)
+        y += times(self.factor, jnp.where(inverse != 0, inverse * pulls - q * z, 0))
+        return beyond_rounding(y, tolerance(z) * self.reach(z))
 
     def value(self, y: Array) -> tuple[Array, Array]:
         """yᴴ M y, and the size of its terms."""
@@ -155,6 +172,15 @@ def pivoted_root(cov: Array, importance: Array) -> Array:
         return jnp.where(magnitude(rest) > rounding, rest, 0), column
 
     return lax.scan(eliminate, cov, length=len(cov))[1].swapaxes(0, 1)
+
+
+def _decoupled(factor: Array, matrix: Array) -> Array:
+    """F, after taking from each column what rounding has mixed in from those of far larger w."""
+    form = product(adjoint(factor), times(matrix, factor))
+    weights = diagonal(form)[:, None]
+    is_larger = abs(weights) * jnp.finfo(weights.dtype).eps ** 0.5 > abs(weights[:, 0])
+    cleaned = factor - product(factor, jnp.where(is_larger, form * (1 / weights), 0))
+    return beyond_rounding(cleaned, tolerance(factor) * magnitude(factor))
 
 
 def times(matrix: Array, x: Array) -> Array:

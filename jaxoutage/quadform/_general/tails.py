@@ -50,10 +50,11 @@ class _Tilted(NamedTuple):
         top = jnp.maximum(form.weights.max(0), 0)
         c, inverse = 1 / (top + distance), 1 / ((top - form.weights) + distance)
         z, q = form.pulls * inverse, (top + distance) * inverse
-        mean = form.point(z)
+        mean = form.refined_point(z, jnp.where(q < 0.5, inverse, 0), q)
         value, size = form.value(mean)
         drift, slack = stored((value - x) * c), 8 * jnp.finfo(x.dtype).eps * (size + abs(x)) * c
         exponent = drift + (jnp.log(q) - abs2(z)).sum(0)
+        exponent = jnp.minimum(exponent, 0)  # as it is at the saddle, but for rounding
         weights, pulls = form.weights * inverse, z * jnp.sqrt(q)
         return cls(c, distance * c, q, mean, weights, pulls, drift, exponent, slack)
 
@@ -77,12 +78,12 @@ def _in_blocks(slopes: bool, x: Array, form: Quadratic) -> Any:
 
 def _with_partials(slopes: bool, x: Array, given: Quadratic) -> Any:
     eps, scale = jnp.finfo(x.dtype).eps, sp.inverse_or_one(given.size)
-    form, x = Spectrum.of(given._replace(matrix=given.matrix * scale)), x * scale
+    form, x = Spectrum.of(given._replace(matrix=given.matrix * scale), refined=True), x * scale
     # Mirror the form if need be, so that the contour sums an upper tail.
     centre = form.value(form.mean)[0] + form.weights.sum(0)
     variance = (form.weights**2 + 2 * abs2(form.pulls)).sum(0)
-    is_constant = variance <= eps**3
-    side = stored(jnp.where(x >= centre - 4 * eps * is_constant, 1, -1).astype(x.dtype))
+    is_constant = variance <= (4 * eps) ** 2
+    side = stored(jnp.where(x >= centre - 8 * eps * is_constant, 1, -1).astype(x.dtype))
     form, x, excess = form.times(side), x * side, abs(x - centre)
 
     inside, far = _support(x, form)
