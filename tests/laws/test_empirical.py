@@ -50,7 +50,7 @@ def test_derivatives():
         found = jo.empirical(samples)
         return jnp.stack([found.ppf(0.05), found.log_odds(-1.0), found.log_odds(30.0) / 1e3])
 
-    assert_derivatives_match(values, np.random.default_rng(0).normal(size=500), step=1e-5)
+    assert_derivatives_match(values, np.random.default_rng(0).normal(size=500), step=1e-7)
 
 
 def test_bad_arguments_are_refused_with_the_cure():

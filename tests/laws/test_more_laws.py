@@ -13,13 +13,12 @@ from experiments.reference_values import gaussian_log_tails
 
 slow = pytest.mark.slow
 WANTED, SIGNS = np.array([1, 0.5, 0]), np.array([1, -0.7, 0.2])
+DISTURBING = np.array([0.02, 0, 1])
 TURN = np.linalg.qr(complex_normal(np.random.default_rng(5), 3, 3))[0]
 
 
 def ratio(point):
-    return heard(point)[:, 0].ratio(
-        WANTED, point["weights"] * [0.02, 0, 1], noise_var=point["noise"]
-    )
+    return heard(point)[:, 0].ratio(WANTED, point["weights"] * DISTURBING, noise_var=point["noise"])
 
 
 def quadratic(point):
@@ -39,7 +38,7 @@ def test_tails_and_quantiles_in_high_precision(kind):
         exact = []
         for k, at in enumerate(x.tolist()):
             if kind is ratio:
-                diagonal = WANTED - at * point["weights"][k] * [0.02, 0, 1]
+                diagonal = WANTED - at * point["weights"][k] * DISTURBING
                 given = at * point["noise"][k], y.mean[k], y.cov[k], diagonal
             else:
                 turned = y[k] @ TURN.conj()

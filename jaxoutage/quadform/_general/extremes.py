@@ -10,7 +10,8 @@ derivatives are those of the bound at a fixed λ.
 Where v = 0 at the most negative w, which is called the hard case, the least value has a kink like
 that of −|v|, and designs for high SINRs end there. So |v|² is raised by (η w)² wherever w < 0. That
 rounds the kink, and can only lower the bound: by at most 2 η √n |w| at the kink, and by the order
-of η² away from it.
+of η² away from it. Where the errors can nearly cancel a quotient's numerator, |w| is far larger than
+the terms that are left, and η is made smaller to match.
 """
 
 from functools import partial
@@ -37,7 +38,10 @@ def least_value(form: Quadratic) -> Array:
 
 def extreme_quotient(side: Array, ratio: Quotient) -> Array:
     """The least value where `side` is 1, and the greatest where it is −1. Likewise safe."""
-    return with_given_partials(partial(_evaluate, _of_quotient), side, ratio)[0]
+    steady, radius = ((ratio.signal * x).sum(0) for x in (abs2(ratio.mean), sp.diagonal(ratio.cov)))
+    left = jnp.where(radius < steady, 1 - radius / jnp.where(radius < steady, steady, 1), 0)
+    softness = jnp.where(side > 0, left**2 + 1e-6, 1) * _softness(ratio)
+    return with_given_partials(partial(_evaluate, _of_quotient), side, softness, ratio)[0]
 
 
 class _Least(NamedTuple):
@@ -50,12 +54,13 @@ class _Least(NamedTuple):
     multiplier: Array  # λ
     shares: Array  # w / (w + λ) where w < 0, and 0 elsewhere
     inverse_gaps: Array  # 1 / (w + λ)
+    softness: Array  # η²
 
     @classmethod
-    def of(cls, given: Quadratic, root: Array | None = None) -> "_Least":
+    def of(cls, given: Quadratic, softness: Any, root: Array | None = None) -> "_Least":
         form = Spectrum.of(given, root)
         negative, tolerance = jnp.minimum(form.weights, 0), sp.tolerance(form.mean)
-        shift, eta = -negative.min(0), _eta(form)
+        shift, eta = -negative.min(0), softness**0.5
         gaps = stored(form.weights + shift)
         distance = _secular_root(jnp.hypot(abs(form.pulls), eta * negative), gaps)
 
@@ -72,13 +77,13 @@ class _Least(NamedTuple):
         value -= eta**2 * (negative * shares).sum(0) + hidden * _inverse(multiplier)
         rounding = (sp.magnitude(y) * sp.times(sp.magnitude(form.matrix), form.reach(z))).sum(0)
         rounding = 2 * tolerance * (rounding + multiplier)
-        rounding += (form.rounding * jnp.where(form.weights > 0, abs2(z), 1)).sum(0)
-        return cls(form, value - rounding, rounding, y, multiplier, shares, inverse)
+        rounding += jnp.where(form.weights > 0, 0, form.rounding).sum(0)
+        return cls(form, value - rounding, rounding, y, multiplier, shares, inverse, softness)
 
     @property
     def by_weights(self) -> Array:
         """The derivative in each w of what rounds the kink."""
-        return _eta(self.form) ** 2 * self.shares * (self.shares - 2)
+        return self.softness * self.shares * (self.shares - 2)
 
     @property
     def powers(self) -> Array:
@@ -90,7 +95,7 @@ class _Least(NamedTuple):
         """A weight w moves by fᴴ dM f + (M f)ᴴ dcov (M f) / w, where f is its column of F."""
         form, y = self.form, self.point
         heard, pushed = sp.times(form.matrix, y), sp.times(form.matrix, form.factor)
-        over_weights = _eta(form) ** 2 * (self.shares - 2) * self.inverse_gaps
+        over_weights = self.softness * (self.shares - 2) * self.inverse_gaps
         over_weights = jnp.where(form.weights < 0, over_weights, 0)
         by_cov = sp.product(pushed * over_weights, sp.adjoint(pushed))
         by_cov -= sp.outer(heard * _inverse(self.multiplier), heard)
@@ -110,12 +115,12 @@ def _in_blocks(function: Any, slopes: bool, *arguments: Any) -> Any:
 
 def _of_form(given: Quadratic) -> tuple[Array, tuple[Quadratic]]:
     scale = sp.inverse_or_one(given.size)
-    least = _Least.of(given._replace(matrix=given.matrix * scale))
+    least = _Least.of(given._replace(matrix=given.matrix * scale), _softness(given))
     by = least.partials
     return least.value / scale, (Quadratic(by.mean / scale, by.cov / scale, by.matrix),)
 
 
-def _of_quotient(side: Array, ratio: Quotient) -> tuple[Array, tuple[Array, Quotient]]:
+def _of_quotient(side: Array, softness: Array, ratio: Quotient) -> tuple[Array, tuple]:
     """The x at which the least of side · (N − x D) is 0, by Newton's method (Dinkelbach's).
 
     That least value is concave in x, so the steps converge from any start.
@@ -130,7 +135,7 @@ def _of_quotient(side: Array, ratio: Quotient) -> tuple[Array, tuple[Array, Quot
 
     def evaluate(x: Array) -> tuple[_Least, Array]:
         form = Quadratic(ratio.mean, ratio.cov, side * (signal - x * interference))
-        least = _Least.of(form, root)
+        least = _Least.of(form, softness, root)
         return least, (interference * least.powers).sum(0) + noise
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -154,10 +159,11 @@ def _of_quotient(side: Array, ratio: Quotient) -> tuple[Array, tuple[Array, Quot
     )
     unit, by = over_below / over_above, least.partials
     of_weights = by.matrix * over_above, -x * by.matrix * over_below, -x * over_below
-    partials = Quotient(by.mean * side, by.cov * side, *of_weights)
+    by_softness = -side * (least.form.weights * least.shares).sum(0)
+    partials = by_softness, Quotient(by.mean * side, by.cov * side, *of_weights)
     partials = jax.tree.map(lambda y: y * (unit / slope), partials)
     partials = sp.where_lanes((x > 0) & (x < jnp.inf), partials)
-    return jnp.where(failed, jnp.nan, x * unit), (jnp.zeros_like(side), partials)
+    return jnp.where(failed, jnp.nan, x * unit), (jnp.zeros_like(side), *partials)
 
 
 def _start(side: Array, ratio: Quotient) -> Array:
@@ -191,8 +197,8 @@ def _secular_root(lengths: Array, gaps: Array) -> Array:
     return lax.while_loop(lambda now: (now[0] < _MOST_STEPS) & now[2].any(), advance, begun)[1]
 
 
-def _eta(form: Spectrum) -> float:
-    return _ROUNDING_OF_THE_KINK / len(form.mean) ** 0.5
+def _softness(form: Quadratic | Quotient) -> float:
+    return _ROUNDING_OF_THE_KINK**2 / len(form.mean)
 
 
 def _inverse(x: Array) -> Array:

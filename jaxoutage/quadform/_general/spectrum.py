@@ -12,7 +12,7 @@ Every test for rounding compares an entry with the terms that were summed to mak
 with the largest entry. So a weak stream keeps its digits beside a strong one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -237,7 +237,7 @@ def inverse_or_one(size: Array) -> Array:
     return 1 / jnp.where(size > 0, size, 1)
 
 
-def where_lanes(mask: Array, tree: Quadratic | Quotient) -> Quadratic | Quotient:
+def where_lanes(mask: Array, tree: Any) -> Any:
     """`tree`, with zeros in the other lanes."""
     return jax.tree.map(lambda x: jnp.where(mask, x, 0), tree)
 

@@ -54,7 +54,6 @@ class _Tilted(NamedTuple):
         value, size = form.value(mean)
         drift, slack = stored((value - x) * c), 8 * jnp.finfo(x.dtype).eps * (size + abs(x)) * c
         exponent = drift + (jnp.log(q) - abs2(z)).sum(0)
-        exponent = jnp.minimum(exponent, 0)  # as it is at the saddle, but for rounding
         weights, pulls = form.weights * inverse, z * jnp.sqrt(q)
         return cls(c, distance * c, q, mean, weights, pulls, drift, exponent, slack)
 
@@ -82,7 +81,7 @@ def _with_partials(slopes: bool, x: Array, given: Quadratic) -> Any:
     # Mirror the form if need be, so that the contour sums an upper tail.
     centre = form.value(form.mean)[0] + form.weights.sum(0)
     variance = (form.weights**2 + 2 * abs2(form.pulls)).sum(0)
-    is_constant = variance <= (4 * eps) ** 2
+    is_constant = (variance <= (4 * eps) ** 2) & (abs(x - centre) <= 64 * eps)
     side = stored(jnp.where(x >= centre - 8 * eps * is_constant, 1, -1).astype(x.dtype))
     form, x, excess = form.times(side), x * side, abs(x - centre)
 
@@ -166,7 +165,8 @@ def _saddle(x: Array, form: Spectrum, excess: Array, variance: Array) -> Array:
 def _contour(tilted: _Tilted) -> Contour:
     first, second, _ = tilted.cumulants
     # Where the floats cannot resolve the saddle, move x by a rounding so that c is the saddle.
-    drift = jnp.where(first**2 < second, tilted.drift, 1 - tilted.weights.sum(0))
+    is_resolved = abs(first) + tilted.slack * tilted.unit / 4 < jnp.sqrt(second)
+    drift = jnp.where(is_resolved, tilted.drift, 1 - tilted.weights.sum(0))
     width = tilted.unit * lax.rsqrt(second)
     # The integrand takes |v|² as a product of w and a mean power, so w must not be 0.
     weights, least = tilted.weights * width, jnp.finfo(width.dtype).eps ** 2
@@ -175,7 +175,7 @@ def _contour(tilted: _Tilted) -> Contour:
         Integrand(weights, abs2(tilted.pulls * width) / weights, drift * width),
         width=width,
         upper=width > 0,
-        exponent=tilted.exponent,
+        exponent=jnp.minimum(tilted.exponent, jnp.where(is_resolved, jnp.inf, 0)),
         log_tilt=jnp.zeros_like(width),
     )
     return contour.bent(rule_for(True, False))

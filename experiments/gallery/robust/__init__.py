@@ -1,0 +1,1 @@
+"""Designs for the worst case, for averages and from samples, each checked by simulation."""
