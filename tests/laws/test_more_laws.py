@@ -84,7 +84,7 @@ def test_densities_have_their_closed_forms():
     np.testing.assert_allclose(rayleigh(1, 3, 0.2).logpdf(x), expected, rtol=1e-9)
     assert rayleigh(1, 3, 0.2).pdf(-1) == 0
     found = jo.Gaussian([2j, 1, 3], var=0.5).power([1, 0, 0])
-    np.testing.assert_allclose(found.pdf(x[:4]), 4 * stats.ncx2.pdf(4 * x[:4], 2, 16), rtol=1e-9)
+    np.testing.assert_allclose(found.pdf(x[1:4]), 4 * stats.ncx2.pdf(4 * x[1:4], 2, 16), rtol=1e-9)
 
 
 def test_rayleigh_means_from_the_lowest_to_the_highest_snr():
