@@ -81,8 +81,8 @@ class Plan(ABC):
         """What decides the numbers, as JSON values. Of a user's function, that is only a label."""
 
     @abstractmethod
-    def changes_from(self, stored: dict[str, Any]) -> str:
-        """Why results with the `stored` settings cannot be used. It is empty if they can."""
+    def _changes_from(self, stored: dict[str, Any]) -> str:
+        """How the `stored` settings differ, where that matters, in words."""
 
     @abstractmethod
     def attributes(self, variable: str | None = None) -> dict[str, Any]:
@@ -99,6 +99,11 @@ class Plan(ABC):
     @abstractmethod
     def first_call(self, label: str) -> int:
         """The most draws in the first piece of an algorithm's results."""
+
+    def changes_since(self, stored: dict[str, Any], has_random_settings: bool) -> str:
+        """Why stored results cannot be used. What a release did not record is not compared."""
+        unknown = () if has_random_settings else RANDOM_SETTINGS
+        return self._changes_from(stored | {n: x for n, x in self.settings.items() if n in unknown})
 
     def chunks(self) -> Iterator[range]:
         return spans(0, self.draws, self.chunk)

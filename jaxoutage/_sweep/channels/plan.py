@@ -98,7 +98,7 @@ class SweepPlan(Plan):
         settings = json.loads(json.dumps(settings, default=np.ndarray.tolist))
         return {n: value for n, value in settings.items() if value != _SINCE_VERSION_2.get(n, ...)}
 
-    def changes_from(self, stored: dict[str, Any]) -> str:
+    def _changes_from(self, stored: dict[str, Any]) -> str:
         wanted, source = dict(self.settings), self._request.source
         # Releases up to 0.2.0 took the digest of every copy of a correlation that draws share.
         if isinstance(source, GivenDraws) and stored.get("channel") != wanted["channel"]:

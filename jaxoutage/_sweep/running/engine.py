@@ -66,7 +66,7 @@ def _on_disk(
         recheck.require_same_on_all_hosts(plan, cluster, checked + unfinished)
         recheck.require_unchanged(plan, cluster, checked, stored, output)
         if not stored.is_finished:
-            done = cluster.on_lead(output.copy_equal_work)
+            done = cluster.on_lead(output.begin)
             _compute(plan, done, partial(cluster.on_lead, output.save), progress)
             cluster.on_lead(output.finish)
     return results.select(reading.load_sweep(out), plan)

@@ -28,7 +28,7 @@ from jaxoutage._sweep.running.cluster import Cluster
 if TYPE_CHECKING:
     from jaxoutage._sweep.storing.output import Output, Stored
 
-# In a large grid, the check tries at least this many points.
+# A sweep's programs run on whole chunks, so in a large grid the check tries only some points.
 _POINTS = 8
 # Releases differ in the other results of a sweep, such as the beams of an infeasible draw.
 _OBJECTIVES = {"sum_rate", "total_power"}
@@ -47,7 +47,8 @@ def require_unchanged(
     """Refuse to go on with a changed function. If an upgrade changed our own design, only warn."""
     changed = []
     for label in plan.coordinates["algorithm"]:
-        if own := _spread([task for task in tasks if task.label == label]):
+        if own := [task for task in tasks if task.label == label]:
+            own = own if plan.kind == "study" else _spread(own)
             changed += [label] * _has_changed(plan, cluster, own, stored, output)
     is_excused = stored.is_from_other_release and not _may_have_other_draws(stored)
     refused = [label for label in changed if not (is_excused and label in plan.ours)]

@@ -1,31 +1,16 @@
 """The output on disk, from its first chunk to the finished NetCDF file."""
 
 import errno
-import json
 import shutil
-from collections.abc import Collection
-from contextlib import closing
+from collections.abc import Collection, Generator
+from contextlib import ExitStack, closing
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from jaxoutage._files.atomic import PathLike, check_output, expand, replacing
-from jaxoutage._sweep.labels import describe_task, format_bytes
-from jaxoutage._sweep.plan import (
-    RANDOM_SETTINGS,
-    TIMES,
-    Chunk,
-    Plan,
-    Task,
-    differences,
-    jax_settings,
-    length,
-    random_settings,
-    rows,
-    spans,
-    tasks_of,
-)
+from jaxoutage._sweep.labels import format_bytes
+from jaxoutage._sweep.plan import Chunk, Plan, Task, differences, length, random_settings, rows
 from jaxoutage._sweep.storing import reading, results
+from jaxoutage._sweep.storing.finished import FinishedFile
 from jaxoutage._sweep.storing.journal import Journal
 from jaxoutage._sweep.storing.netcdf import write_netcdf
 
@@ -50,70 +35,64 @@ class Output:
 
     A task's stored results are those in the file, if a study is extending one, followed by those in
     the journal. `redo` holds the labels of the algorithms whose stored results are discarded.
+
+    The journal's notes are:
+
+    - "settings" and "random_settings": how its chunks were made.
+    - "tasks": the name of the task that has each number. Without it, they are the plan's.
+    - "void": the algorithms that are being redone, whose results in the file no longer count.
+    - "scratch": the name of the file that is being written.
     """
 
     def __init__(self, plan: Plan, path: PathLike, redo: Collection[str]) -> None:
         self.path, self._plan, self._redo = expand(path).resolve(), plan, set(redo)
-        self._layout = results.Layout(plan)
-        self._file: Any = None  # the Dataset of the finished file
-        self._in_file: dict[Any, Task] = {}  # its tasks by name, apart from discarded ones
+        self._layout, self._opened = results.Layout(plan), ExitStack()
         self._numbers: dict[Any, int] = {}  # the journal's number for each task, by name
-        self._is_open = self._is_journal_spent = False
+        self._is_journal_spent = False
 
     def open(self) -> Stored:
         """Lock the output, unless it is finished. Raise if it holds something else."""
-        plan, journal = self._plan, reading.journal_path(self.path)
-        if not journal.exists() and (finished := self._read_file()):
+        plan, path = self._plan, reading.journal_path(self.path)
+        if not path.exists() and (finished := self._open_file(self._redo)):
             return finished
+        self._opened.close()
         check_output(self.path, (".nc",))
-        self._journal, self._is_open = Journal(journal), True
-        note = self._journal.read_note
-        names = [tuple(name) for name in note("tasks") or ()] or [task.name for task in plan.tasks]
-        is_new = self._journal.is_empty() or (plan.can_grow and {n[0] for n in names} <= self._redo)
+        self._journal = journal = Journal(path)
+        self._opened.callback(lambda: journal.close(discard=self._is_journal_spent))
+        names = list(map(tuple, journal.read_note("tasks") or (task.name for task in plan.tasks)))
+        is_new = journal.is_empty() or (plan.can_grow and {name[0] for name in names} <= self._redo)
         changes = "" if is_new else self._changes_in_journal()
-        void = self._redo | set(() if is_new or changes else note("void") or ())
+        is_resumed = not is_new and not changes
+        void = self._redo.union(journal.read_note("void") or () if is_resumed else ())
         # Look again now that we hold the lock, since another process may have just finished.
-        if finished := self._read_file(void):
-            if not changes and not is_new:  # this deletes the chunks that the file holds
-                self._journal.recover(list(map(self._draws_in_file, names)))
+        if finished := self._open_file(void):
+            if is_resumed:  # this deletes the chunks that the file holds too
+                journal.recover(list(map(self._file.draws, names)))
             return finished
         if changes:
             raise ValueError(
-                f"{journal} holds an unfinished {plan.kind} with other settings: {changes}. Run "
-                "that one again to finish it, choose another output, or delete that file."
+                f"{path} holds an unfinished {plan.kind} with other settings: {changes}. Run that "
+                "one again to finish it, choose another output, or delete that file."
             )
         # A run that was killed while it wrote the final file has left that half-written file.
         for leftover in self.path.parent.glob(".partial-*"):
-            if leftover.name == note("scratch"):
+            if leftover.name == journal.read_note("scratch"):
                 leftover.unlink()
-        self._require_disk(journal.stat().st_size)
-        if is_new:
-            self._journal.clear()
-            begun = self._release_of_file() if self._in_file else {}
-            self._journal.write_note("settings", plan.settings | results.library_versions() | begun)
-            self._journal.write_note("random_settings", random_settings())
-        elif plan.draws > note("settings")["draws"]:
-            self._journal.write_note("settings", note("settings") | plan.settings)
-        names = list(dict.fromkeys(names * (not is_new) + [task.name for task in plan.tasks]))
-        self._numbers = {name: number for number, name in enumerate(names)}
-        self._journal.write_note("tasks", names)
-        self._journal.write_note("void", sorted(void) if plan.can_grow else [])
-        starts = [None if name[0] in self._redo else self._draws_in_file(name) for name in names]
-        self._done = dict(zip(names, self._journal.recover(starts), strict=True))
-        release, has_settings = note("settings")[_RELEASE], bool(note("random_settings"))
-        return Stored(self._done_of_plan(), False, release, has_settings)
+        self._require_disk(path.stat().st_size)
+        return self._adopt_journal(names if is_resumed else [], void)
 
     def first_chunk(self, task: Task, size: int) -> Chunk:
         """The task's first stored chunk. A finished file has no chunks, and gives `size` draws."""
         with closing(self._chunks(task, size=size)) as chunks:
             return next(chunks)[1]
 
-    def copy_equal_work(self) -> list[int]:
-        """Give each task what is stored for another that does the same work. Returns `done`."""
+    def begin(self) -> list[int]:
+        """Take up the stored results, once checked. Returns the draws done of each task."""
         plan = self._plan
-        for task in plan.tasks if plan.can_grow else ():
+        for task in () if plan.variables else plan.tasks:
             for _, chunk in self._chunks(task):
                 self._layout.admit(task, chunk)
+        # A new value of a setting needs no work from the functions that do not name that setting.
         furthest = {plan.work(t): t for t in sorted(plan.tasks, key=lambda t: self._done[t.name])}
         for task in plan.tasks:
             for start, chunk in self._chunks(furthest[plan.work(task)], self._done[task.name]):
@@ -130,7 +109,7 @@ class Output:
         """Write the NetCDF file. The journal stays only if it holds results beyond the plan's."""
         plan, outline = self._plan, self._layout.outline()
         self._require_disk(self._layout.bytes)
-        if self._file is None and self.path.exists():
+        if not self._file.attributes and self.path.exists():
             raise FileExistsError(
                 f"{self.path} appeared while the {plan.kind} ran. Move it away and run the same "
                 f"{plan.kind} again: every chunk is kept."
@@ -139,10 +118,9 @@ class Output:
             outline.attrs["begun_by_version"] = release
         chunks = ((task, start, x) for task in plan.tasks for start, x in self._chunks(task))
         try:
-            with replacing(self.path) as scratch, closing(chunks):
+            with replacing(self.path) as scratch, closing(self._file), closing(chunks):
                 self._journal.write_note("scratch", scratch.name)
                 write_netcdf(outline, chunks, scratch)
-                self._close_file()
         except OSError as error:
             if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 raise
@@ -154,112 +132,60 @@ class Output:
             self._journal.write_note("void", [])
 
     def close(self) -> None:
-        self._close_file()
-        if self._is_open:
-            self._journal.close(discard=self._is_journal_spent)
+        self._opened.close()
 
-    def _chunks(self, task: Task, start: int = 0, size: int = 1000) -> Any:
+    def _open_file(self, void: Collection[str]) -> Stored | None:
+        """Returns the state of the finished file if that holds the whole plan."""
+        plan = self._plan
+        self._file = file = self._opened.enter_context(closing(FinishedFile(plan, self.path, void)))
+        file.require_usable()
+        if not file.holds_all:
+            return None
+        return Stored([plan.draws] * len(plan.tasks), True, file.release, file.has_random_settings)
+
+    def _adopt_journal(self, names: list[Any], void: set[str]) -> Stored:
+        """Make the journal this plan's. It keeps the tasks `names`, and with none starts afresh."""
+        plan, journal = self._plan, self._journal
+        if not names:
+            journal.clear()
+            begun = {_RELEASE: self._file.release} if self._file.tasks else {}
+            journal.write_note("settings", plan.settings | results.library_versions() | begun)
+            journal.write_note("random_settings", random_settings())
+        settings = journal.read_note("settings")
+        if plan.draws > settings["draws"]:  # so that a digest of the data covers every chunk
+            journal.write_note("settings", settings | plan.settings)
+        names = list(dict.fromkeys(names + [task.name for task in plan.tasks]))
+        self._numbers = {name: number for number, name in enumerate(names)}
+        journal.write_note("tasks", names)
+        journal.write_note("void", sorted(void) if self._file.attributes else [])
+        starts = [None if name[0] in self._redo else self._file.draws(name) for name in names]
+        self._done = dict(zip(names, journal.recover(starts), strict=True))
+        has_random_settings = bool(journal.read_note("random_settings"))
+        return Stored(self._done_of_plan(), False, settings[_RELEASE], has_random_settings)
+
+    def _chunks(self, task: Task, start: int = 0, size: int = 1000) -> Generator[Any, None, None]:
         """The task's stored chunks from the draw `start` on, each with its first draw."""
-        in_file = min(self._draws_in_file(task.name), self._plan.draws)
-        for draws in spans(start, in_file, size):
-            yield draws.start, self._read(self._in_file[task.name], draws)
-        start = max(start, in_file)
-        if task.name in self._numbers:
+        yield from self._file.chunks(task.name, start, size)
+        start, stop = max(start, self._file.draws(task.name)), self._plan.draws
+        if start < stop:
             with closing(self._journal.chunks(self._numbers[task.name], start)) as chunks:
                 for first, chunk in chunks:
-                    if (begin := max(first, start)) < self._plan.draws:
-                        yield begin, rows(chunk, slice(begin - first, self._plan.draws - first))
-
-    def _read(self, task: Task, draws: range) -> Chunk:
-        chunk = {}
-        for name, array in self._file.data_vars.variables.items():
-            if name in TIMES:
-                share = array[task.position].values / self._file.sizes["draw"]
-                chunk[name] = np.full(len(draws), share)
-                continue
-            values = array[(*task.position, slice(draws.start, draws.stop))].values
-            # In a study, NaN also stands for a result that only other methods give.
-            if not (self._plan.can_grow and np.isnan(values).all()):
-                chunk[name] = values
-        return chunk
-
-    def _read_file(self, void: Collection[str] = ()) -> Stored | None:
-        """Open the finished file, if there is one. Returns its state if it holds the whole plan."""
-        plan, void = self._plan, self._redo.union(void)
-        self._close_file()
-        if not self.path.is_file():
-            return None
-        try:
-            self._file = file = reading.load_sweep(self.path)
-            settings = json.loads(file.attrs["settings"])
-        except ValueError as error:  # the file could be anything, so do not advise deleting it
-            cure = "Choose another output, ending in .nc."
-            raise ValueError(f"{error} A {plan.kind} never overwrites a file. {cure}") from None
-        cure, has_settings = (
-            "Choose another output, or delete that file.",
-            "random_settings" in file.attrs,
-        )
-        if (kind := file.attrs["format"].split()[-1]) != plan.kind:
-            raise ValueError(f"{self.path} holds a {kind}, not a {plan.kind}. {cure}")
-        grid = next(x.dims for x in file.values() if "draw" in x.dims)
-        tasks = tasks_of(
-            {str(name): file[name].values.tolist() for name in grid[: grid.index("draw")]}
-        )
-        self._in_file = {task.name: task for task in tasks if task.label not in void}
-        if (self._in_file or not plan.can_grow) and (
-            changes := self._changes(settings, has_settings)
-        ):
-            redo = f" To discard its results, pass redo={file.algorithm.values.tolist()} once."
-            found = f"{self.path} holds a {kind} with other settings: {changes}."
-            raise ValueError(f"{found} {cure}{redo * plan.can_grow}")
-        if self._redo and not plan.can_grow:
-            raise ValueError(f"{self.path} is finished, so nothing in it can be redone. {cure}")
-        if all(self._draws_in_file(task.name) >= plan.draws for task in plan.tasks):
-            release = self._release_of_file()[_RELEASE]
-            return Stored([plan.draws] * len(plan.tasks), True, release, has_settings)
-        self._require_nothing_dropped()
-        return None
-
-    def _require_nothing_dropped(self) -> None:
-        names = {task.name for task in self._plan.tasks}
-        dropped = [describe_task(task) for name, task in self._in_file.items() if name not in names]
-        if self._in_file and self._file.sizes["draw"] > self._plan.draws:
-            dropped = [f"{self._file.sizes['draw']:,} draws"]
-        if dropped:
-            raise ValueError(
-                f"{self.path} holds results for {dropped[0]}, which writing this study would lose. "
-                "Ask for those too, which costs nothing where they are stored, and select from the "
-                "result. Or choose another output."
-            )
+                    if (begin := max(first, start)) < stop:
+                        yield begin, rows(chunk, slice(begin - first, stop - first))
 
     def _changes_in_journal(self) -> str:
         stored, versions = self._journal.read_note("settings"), results.library_versions()
         old = {name: stored.pop(name, None) for name in versions}
-        changes = [self._changes(stored, bool(self._journal.read_note("random_settings")))]
+        has_random_settings = bool(self._journal.read_note("random_settings"))
+        changes = [self._plan.changes_since(stored, has_random_settings)]
         # A sweep trusts its built-in algorithms' results, so their libraries must stay the same.
         # Only jaxoutage may change, since a release must go on with what an earlier one stored.
         if not self._plan.can_grow:
             changes.append(differences(old, versions | {_RELEASE: old[_RELEASE]}))
         return "; ".join(filter(None, changes))
 
-    def _changes(self, stored: dict[str, Any], has_random_settings: bool) -> str:
-        if not has_random_settings:  # they are judged by the results instead
-            stored = stored | {n: x for n, x in jax_settings().items() if n in RANDOM_SETTINGS}
-        return self._plan.changes_from(stored)
-
-    def _release_of_file(self) -> dict[str, str]:
-        return {_RELEASE: self._file.attrs.get("begun_by_version", self._file.attrs[_RELEASE])}
-
-    def _draws_in_file(self, name: Any) -> int:
-        return self._file.sizes["draw"] if name in self._in_file else 0
-
     def _done_of_plan(self) -> list[int]:
         return [min(self._done[task.name], self._plan.draws) for task in self._plan.tasks]
-
-    def _close_file(self) -> None:
-        if self._file is not None:
-            self._file.close()
-        self._file, self._in_file = None, {}
 
     def _require_disk(self, saved: int) -> None:
         """Refuse unless the disk has room for the final file and for the rest of the journal."""

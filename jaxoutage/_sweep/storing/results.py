@@ -115,11 +115,10 @@ def insert(arrays: dict[str, Any], task: Task, start: int, chunk: Chunk) -> None
 def select(stored: Any, plan: Plan) -> Any:
     """The plan's part of a Dataset that may hold more, in the plan's order."""
     present = {name: tuple(stored[name].values.tolist()) for name in plan.coordinates}
-    sizes = {name: len(values) for name, values in plan.coordinates.items()} | {"draw": plan.draws}
     is_in_order = list(stored[TIMES[0]].dims) == list(present) if TIMES[0] in stored else True
     if present == plan.coordinates and stored.sizes["draw"] == plan.draws and is_in_order:
         return stored
     places = {name: list(map(present[name].index, x)) for name, x in plan.coordinates.items()}
-    part = stored.isel(places | {"draw": slice(plan.draws)}).transpose(*sizes, ...)
+    part = stored.isel(places | {"draw": slice(plan.draws)}).transpose(*places, "draw", ...)
     share = plan.draws / stored.sizes["draw"]
     return part.assign(run_seconds=part.run_seconds.copy(data=share * part.run_seconds.values))

@@ -98,7 +98,7 @@ class StudyPlan(Plan):
             **jax_settings(),
         }
 
-    def changes_from(self, stored: dict[str, Any]) -> str:
+    def _changes_from(self, stored: dict[str, Any]) -> str:
         if "grid" not in stored:
             return "it is a sweep, not a study"
 

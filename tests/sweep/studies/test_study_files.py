@@ -151,6 +151,17 @@ def test_a_changed_function_is_refused_until_it_is_redone(stored, changes, redo)
     assert_gives_a_fresh_studys_numbers(stored, redo=redo, **changes)
 
 
+def test_a_change_at_one_point_of_a_large_grid_is_seen(out):
+    def run(odd):
+        method = {"a": lambda d, m, n: d + ((m, n) == odd)}
+        jo.study(method, np.ones(5), grid={"m": range(5), "n": range(5)}, out=out, progress=False)
+
+    run(None)
+    for odd in [(0, 0), (2, 3), (4, 1)]:
+        with pytest.raises(ValueError, match="redo='a'"):
+            run(odd)
+
+
 def test_an_interrupted_redo_does_not_bring_back_the_old_results(out):
     small(out=out)
     interrupt(6, out=out, methods=METHODS | {"matched": louder}, redo="matched")
