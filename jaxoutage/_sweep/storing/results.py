@@ -28,7 +28,14 @@ class Layout:
             sizes = {f"{name}_axis{axis}": size for axis, size in enumerate(values.shape[1:], 1)}
             dtype, sizes = before.get(name, (values.dtype, sizes))
             first = self._first_tasks.setdefault(name, task)
-            if (shape := tuple(sizes.values())) != values.shape[1:]:
+            shape = tuple(sizes.values())
+            if shape != values.shape[1:] and first is task:
+                raise ValueError(
+                    f"{name} has the shape {values.shape} in one chunk of {describe_task(task)}, "
+                    f"but had {shape} after the draws in another. Only its first axis may depend "
+                    "on the chunk. Look for an axis of draws that was broadcast against another."
+                )
+            if shape != values.shape[1:]:
                 raise ValueError(
                     f"{name} has the shape {values.shape[1:]} for one draw of {describe_task(task)}"
                     f", but {shape} for one of {describe_task(first)}, so they cannot be stored "

@@ -254,6 +254,11 @@ def test_results_that_cannot_be_stored_are_refused_after_four_draws(judge, messa
     assert all(call[-1] == 4 for call in CALLS["matched"])
 
 
+def test_a_second_axis_of_draws_is_refused():
+    with pytest.raises(ValueError, match=r"\(6, 6\) in one chunk .* broadcast"):
+        plain(lambda d: d + d[:, None])
+
+
 def test_results_too_large_for_memory_are_refused_after_one_call():
     with pytest.raises(ValueError, match=r"would take .* TB.*out="):
         plain(lambda d: np.ones((len(d), 10**5)), lambda key: 0, draws=10**8)
