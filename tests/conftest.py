@@ -49,6 +49,7 @@ _TOGETHER = [
     (
         *("test_sweep_results", "test_sweep_files", "test_sweep_functions"),
         *("test_sweep_processes", "test_sweep_recheck", "test_sweep_capacity"),
+        "test_random_settings",
     ),
     ("test_laws", "test_law_derivatives", "test_gaussian"),
     ("test_outage_gradients",),

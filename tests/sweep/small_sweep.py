@@ -37,7 +37,7 @@ def unbroken():
     return small()
 
 
-def interrupt(out, after, **changes):
+def interrupt(out, after, run=small, **changes):
     append, left = Journal.append, iter(range(after))
 
     def append_or_stop(*args):
@@ -47,7 +47,7 @@ def interrupt(out, after, **changes):
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Journal, "append", append_or_stop)
-        small(out=out, **changes)
+        run(out=out, **changes)
 
 
 def channel_at(snr_db, k_factor, **more):

@@ -69,12 +69,8 @@ class Stage:
         request, cluster = channels.request, channels.cluster
         self._request, self._cluster, self._channels, self.size = request, cluster, channels, size
         self.programs: dict[str, Any] = {}
-        competitor, options, targets = (
-            request.competitor(task),
-            request.options,
-            request.targets(task),
-        )
-        channel = channels.shapes(task, size)
+        competitor, options = request.competitor(task), request.options
+        channel, targets = channels.shapes(task, size), request.targets(task)
 
         def lower(name: str, function: Callable[..., Any], per_draw: Any, *static: Any) -> None:
             self.programs[name] = cluster.program(function, *static).lower(per_draw, targets)

@@ -96,8 +96,10 @@ def _has_changed(
     few, unsteady = whole[:CHECKED_DRAWS], set[str]()
 
     def unlike_stored(task: Task, found: Chunk) -> set[str]:
-        found = rows(found, slice(len(few)))
-        compare = lambda: sorted(_differing(found, output.first_chunk(task, len(whole))))  # noqa: E731
+        def compare() -> list[str]:
+            old = output.first_chunk(task, len(whole))
+            return sorted(_differing(rows(found, slice(len(few))), old))
+
         names = set(cluster.on_lead(compare)) - unsteady
         return names & _OBJECTIVES if stored.is_from_other_release and not plan.can_grow else names
 
@@ -118,7 +120,7 @@ def _has_changed(
         if _has_evidence(found, names - unsteady, is_random=bool(unsteady)):
             return True
         if not _has_evidence(found, found.keys() - unsteady - set(TIMES), is_random=True):
-            break
+            break  # nothing is left that other points could show
     if unsteady:
         warnings.warn(
             f"The algorithm {label!r} does not repeat its own answer on the same draws, so the "

@@ -1,6 +1,7 @@
 """A study as the engine sees it: its record, and the calls of its functions on a chunk."""
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -121,21 +122,25 @@ class StudyPlan(Plan):
         each = max(self.data.draw_bytes(dict(zip(names, p, strict=True))) for p in points) or 1
         hosts = len(cluster.devices) // len(cluster.local_devices)
         if chunk is None:
-            most, room = _CPU_CHUNK if cluster.devices[0].platform == "cpu" else _ACCELERATOR_CHUNK
-            most = max(1, min(most, room // each)) * len(cluster.callers) * hosts
-            rest, calls = (
-                max(1, self.draws - CHECKED_DRAWS),
-                len({self.work(t)[:2] for t in self.tasks}),
-            )
-            count = max(-(-rest // most), min(-(-_FEWEST_CALLS // calls), rest // _FEWEST_DRAWS))
-            chunk = min(most, max(CHECKED_DRAWS, -(-rest // count)))
+            chunk = self._default_chunk(each, len(cluster.callers) * hosts)
         size = min(checks.as_count("chunk", chunk), max(self.draws, CHECKED_DRAWS))
         if (needed := 2 * each * -(-size // hosts)) > host_memory():  # a method gets its own copy
             raise ValueError(
                 f"A chunk of {size:,} draws needs at least {format_bytes(needed)} of memory, but "
-                f"this machine has {format_bytes(host_memory())}. Use a smaller chunk, or draws."
+                f"this machine has {format_bytes(host_memory())}. Use a smaller chunk."
             )
         return size
+
+    def _default_chunk(self, draw_bytes: int, callers: int) -> int:
+        """It depends on no timing, so a resumed study is cut like one that was never stopped."""
+        is_cpu = self._cluster.devices[0].platform == "cpu"
+        most, room = _CPU_CHUNK if is_cpu else _ACCELERATOR_CHUNK
+        most = max(1, min(most, room // draw_bytes)) * callers
+        rest = max(1, self.draws - CHECKED_DRAWS)
+        calls_per_chunk = len({self.work(task)[:2] for task in self.tasks})
+        wanted = min(math.ceil(_FEWEST_CALLS / calls_per_chunk), rest // _FEWEST_DRAWS)
+        chunks = max(wanted, math.ceil(rest / most))
+        return min(most, max(CHECKED_DRAWS, math.ceil(rest / chunks)))
 
 
 class _Part:
@@ -163,7 +168,5 @@ class _Part:
     def _bound(self, function: Function, task: Task, branch: int, whose: str = "") -> Any:
         wanted = {"key": (np.array(0), branch), "keys": (self._indices, branch + 1)}
         keys = {name: keys_of(self._plan.seed, *wanted[name]) for name in function.keys}
-        data, draws = copied(self._data), self._indices
-        return lambda *more: function(
-            data, *more, point=task.point, draws=draws, whose=whose, **keys
-        )
+        where: Any = {"point": task.point, "draws": self._indices, "whose": whose}
+        return partial(function, copied(self._data), **where | keys)

@@ -10,17 +10,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import small_sweep
 import xarray
 from small_study import GRID, METHODS, draw, first_antenna, matched, numbers, score, small, work
-from small_sweep import SAMPLE
-from small_sweep import small as small_sweep
 
 import jaxoutage as jo
 from jaxoutage._sweep.storing.journal import Journal
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
-STUDY_SAMPLE = SAMPLE.with_name("study_v3.nc")
+STUDY_SAMPLE = small_sweep.SAMPLE.with_name("study_v3.nc")
 CHECK = {"matched": 4 * 4, "first": 2 * 4}  # four draws of each call that is stored
 
 
@@ -37,16 +36,7 @@ def stored(request, out):
 
 
 def interrupt(after, **changes):
-    append, left = Journal.append, iter(range(after))
-
-    def append_or_stop(*args):
-        if next(left, None) is None:
-            raise KeyboardInterrupt
-        append(*args)
-
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Journal, "append", append_or_stop)
-        small(**changes)
+    small_sweep.interrupt(after=after, run=small, **changes)
 
 
 def assert_gives_a_fresh_studys_numbers(out, is_tidy=True, **changes):
@@ -199,7 +189,7 @@ def test_another_seed_or_other_settings_are_refused(stored):
     with pytest.raises(ValueError, match="the list of settings was"):
         small(out=stored, score=lambda d, r, n: score(d, r), grid=GRID | {"n": 1})
     with pytest.raises(ValueError, match=r"study, not a sweep|other settings"):
-        small_sweep(out=stored)
+        small_sweep.small(out=stored)
     assert_gives_a_fresh_studys_numbers(stored)
 
 
