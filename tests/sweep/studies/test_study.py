@@ -136,18 +136,21 @@ def test_results_that_differ_between_methods_are_widened_and_filled(name, tmp_pa
     assert results.file_z[0, 3] == 3j and results.file_z[1].isnull().all()
 
 
-def test_an_optimum_is_stored():
+def test_an_optimum_is_stored_and_one_program_serves_the_grid(monkeypatch):
     def nearest(data, *, floor):
-        def problem(x, d):
-            return (x["y"] - d["c"]) ** 2 + 1, [x["y"] - d["floor"]]
+        def problem(x, centre):
+            return (x["y"] - centre) ** 2 + 1, [x["y"] - floor]
 
-        start = {"y": np.full(len(data), 20.0)}
-        return jo.minimize(problem, start, {"c": data, "floor": 0 * data + floor})
+        return jo.minimize(problem, {"y": np.full(len(data), 20.0)}, data)
 
+    compiles, compile_ = [], jax.stages.Lowered.compile
+    monkeypatch.setattr(
+        jax.stages.Lowered, "compile", lambda *a: compiles.append(1) or compile_(*a)
+    )
     results = plain(nearest, grid={"floor": [2.5, 4.5]}).sel(algorithm="nearest")
     np.testing.assert_allclose(results.x_y, np.maximum(ROWS, [[2.5], [4.5]]), atol=1e-4)
     assert results.converged.all() and results.value.min() == pytest.approx(1)
-    assert results.compile_seconds[0] > results.compile_seconds[1]
+    assert len(compiles) == 1
 
 
 def test_a_design_is_stored_and_a_channel_is_data():
