@@ -32,6 +32,25 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
+def graded_eigh(matrices: Array) -> tuple[Array, Array]:
+    """`eigh` that keeps the digits of small eigenvalues if the diagonal spans many decades.
+
+    LAPACK nearly does so if the diagonal descends, and Rayleigh quotients recover the rest.
+    """
+    order = jnp.argsort(-_diagonal(matrices).real)
+    rows = jnp.take_along_axis(matrices, order[..., None], -2)
+    values, vectors = eigh(jnp.take_along_axis(rows, order[..., None, :], -1))
+    vectors = jnp.take_along_axis(vectors, jnp.argsort(order)[..., None], -2)
+    is_small = abs(values) < 1e-4 * values[..., -1:]
+
+    def refined() -> Array:
+        quotients = (vectors.conj() * _product(matrices, vectors)).real.sum(-2)
+        return jnp.where(is_small, quotients, values)
+
+    return lax.cond(is_small.any(), refined, lambda: values), vectors
+
+
+@jax.custom_jvp
 def svd(matrices: Array) -> tuple[Array, Array, Array]:
     """The thin singular value decomposition (U, s, Vᴴ), with s descending."""
     return _in_small_batches(lambda x: tuple(jnp.linalg.svd(x, full_matrices=False)), matrices)
@@ -53,12 +72,15 @@ def inverse(matrices: Array) -> Array:
     return solve(matrices, jnp.broadcast_to(_identity(matrices), matrices.shape))
 
 
-@eigh.defjvp
-def _eigh_jvp(primals: tuple, tangents: tuple) -> tuple:
-    values, vectors = eigh(*primals)
+def _eigh_jvp(decompose: Callable[..., Any], primals: tuple, tangents: tuple) -> tuple:
+    values, vectors = decompose(*primals)
     change = _hermitian_part(_product(_adjoint(vectors), _product(tangents[0], vectors)))
     turn = change * _inverse_gaps(values).astype(change.dtype)
     return (values, vectors), (_diagonal(change).real, _product(vectors, turn))
+
+
+eigh.defjvp(partial(_eigh_jvp, eigh))
+graded_eigh.defjvp(partial(_eigh_jvp, graded_eigh))
 
 
 @svd.defjvp

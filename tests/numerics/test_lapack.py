@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from problems import complex_normal, quickly, random_correlation
 
-from jaxoutage._numerics import lapack
+from jaxoutage._numerics import lapack, linalg
 from jaxoutage._numerics.lanes import lanewise
 
 RNG = np.random.default_rng(0)
@@ -102,3 +102,18 @@ for function in (mapped, scanned, sharded):
 def test_vmap_grad_scan_shards_and_threads_do_not_hang(monkeypatch):
     monkeypatch.setenv("JAX_ENABLE_COMPILATION_CACHE", "false")
     subprocess.run([sys.executable, "-c", _TWO_OUTAGES], check=True, timeout=600)
+
+
+@pytest.mark.parametrize("shape", [(3, 40), (40, 3)])
+def test_a_long_thin_matrix_gets_an_svd_that_a_gpu_can_batch(shape):
+    matrices = complex_normal(np.random.default_rng(0), 4, *shape)
+    matrices[1] = matrices[1, :, :1] * matrices[1, :1] + 1e-14 * matrices[2]  # nearly of rank one
+    left, values, right = jax.jit(linalg.svd)(matrices)
+    np.testing.assert_allclose(values, np.linalg.svdvals(matrices), atol=1e-13)
+    np.testing.assert_allclose(left * values[:, None] @ right, matrices, atol=1e-13)
+    for product in (left.conj().mT @ left, right @ right.conj().mT):
+        assert abs(product - np.eye(3)).max() < 1e-13
+    calls = [
+        line for line in str(jax.make_jaxpr(linalg.svd)(matrices)).split("\n") if "svd[" in line
+    ]
+    assert calls and not any(",40" in line for line in calls)

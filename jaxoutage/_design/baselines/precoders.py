@@ -11,7 +11,7 @@ from jaxoutage._design.settings import Settings
 from jaxoutage._model import padding
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._model.layout import Layout
-from jaxoutage._numerics import lapack
+from jaxoutage._numerics import linalg
 from jaxoutage._numerics.lanes import abs2, inner, total
 from jaxoutage._optimize.spheres import normalize
 
@@ -73,7 +73,7 @@ def singular_vectors(links: Array, tx_entries: np.ndarray, rx_entries: np.ndarra
         one = jnp.ones_like(links[:, :1, :1])
         pair = (links.conj(), one) if links.shape[1] == 1 else (one, links.swapaxes(1, 2))
         return jax.tree.map(lambda x: filters.unit_or(x, x), LaneBeams(*pair))
-    left, _, right = lapack.svd(jnp.moveaxis(links, -1, 0))
+    left, _, right = linalg.svd(jnp.moveaxis(links, -1, 0))
     sides = zip((right.conj(), left.mT), (tx_entries, rx_entries), strict=True)
     count = tx_entries.shape[1]
     return normalize(LaneBeams(*(jnp.moveaxis(x[:, :, :count], 0, -1) * m for x, m in sides)))

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxoutage._numerics.lanes import abs2, inner, largest, stored, total
-from jaxoutage._numerics.linalg import eigh
+from jaxoutage._numerics.linalg import eigenvalue_rounding, eigh
 from jaxoutage._numerics.smoothness import not_negative, without_derivative
 from jaxoutage._runtime import own_settings
 from jaxoutage.quadform._form import Form
@@ -56,22 +56,24 @@ class _Basis:
     """
 
     def __init__(self, rounding: float | None, mean: Array, cov: Array) -> None:
-        values, self.vectors = eigh(cov)
-        eps = jnp.finfo(values.dtype).eps
-        zero = 4 * len(values) * eps * values[-1] if rounding is None else rounding
+        values, self.vectors = eigh(cov, graded=rounding is None)
+        eps, diagonal = jnp.finfo(values.dtype).eps, cov.diagonal(0, 0, 1).real
+        diagonal = jnp.moveaxis(diagonal, -1, 0)
+        if rounding is None:
+            zero = eigenvalue_rounding(self.vectors, diagonal, 4 * len(values) * eps)
+        else:
+            zero = jnp.full_like(values, rounding)
         # Merging two eigenvalues costs an error of gap², and keeping them apart one of eps / gap.
-        # So those within a relative gap of about √eps are merged.
-        apart = jnp.diff(values, axis=0) > 2 * np.sqrt(eps) * abs(values[1:]) + zero
+        # So those within a relative gap of about √eps are merged. The zeros form one group.
         is_zero = (values if rounding is None else abs(values)) <= zero
-        apart &= ~(is_zero[1:] & is_zero[:-1])  # the zeros stay together
-        if rounding is not None:  # the zeros lie amid the others, and are a group of their own
-            apart |= is_zero[1:] != is_zero[:-1]
-        # `first` marks the first member of each group, and `together` all pairs within a group.
-        self.first = jnp.concatenate([jnp.ones_like(values[:1], bool), apart])
-        group = jnp.cumsum(self.first, axis=0)
+        apart = abs(jnp.diff(values, axis=0)) > 2 * np.sqrt(eps) * abs(values[1:]) + zero[1:]
+        apart = jnp.concatenate([jnp.ones_like(is_zero[:1]), apart | is_zero[:-1]])
+        group = jnp.where(is_zero, 0, jnp.cumsum(apart, axis=0))
+        # `together` marks all pairs within a group, and `first` the first member of each.
         self.together = group[:, None] == group
+        earlier = np.tri(len(values), k=-1, dtype=bool)[(..., *[None] * (values.ndim - 1))]
+        self.first = ~largest(self.together & earlier, 1)
         repeated = jnp.broadcast_to(largest(~self.first), values.shape)
-        diagonal = jnp.moveaxis(cov.diagonal(0, 0, 1).real, -1, 0)
         # This rule is only of first order, so second derivatives at a repeat are made NaN.
         values = without_derivative(values, diagonal, repeated)
         self.values = values - lax.stop_gradient(jnp.where(is_zero, values, 0))

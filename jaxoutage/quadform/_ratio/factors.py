@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxoutage._numerics.lanes import abs2, inner, largest, select, stored, total
-from jaxoutage._numerics.linalg import eigh
+from jaxoutage._numerics.linalg import eigenvalue_rounding, eigh
 from jaxoutage._numerics.pairs import Pair
 from jaxoutage.quadform._form import Form
 from jaxoutage.quadform._ratio.model import Ratio, diagonal, is_first
@@ -174,7 +174,7 @@ def _given_the_signal(mean: Array, cov: Array) -> tuple[Pair, Array, Array, Arra
         return Pair.of(mean), jnp.zeros_like(variances), jnp.sqrt(variance)[None], cov[1:, 1:]
     tolerance, top = 4 * len(cov) * jnp.finfo(variance.dtype).eps, largest(variances[1:])
     variance, weights, basis, along = _conditional_eigenbasis(cov, variance, top, tolerance)
-    weights = jnp.where(weights <= tolerance * top, 0, weights)
+    weights = jnp.where(weights <= eigenvalue_rounding(basis, variances[1:], tolerance), 0, weights)
     # An eigenvector's phase is free. We choose it to make the loading real.
     sizes = abs(along)
     basis *= jnp.where(sizes > 0, along * (1 / jnp.where(sizes > 0, sizes, 1)), 1)
@@ -207,7 +207,7 @@ def _conditional_eigenbasis(
         number, is_short, variance = state[:3]
         measuring = is_short & (number == 1)
         loadings = column * jnp.where(measuring, 0, _inverse_root(variance))
-        values, vectors = eigh(others - loadings[:, None] * loadings.conj())
+        values, vectors = eigh(others - loadings[:, None] * loadings.conj(), graded=True)
         along = stored(inner(vectors.conj(), column[:, None], 0))
         needed = total(
             abs2(along[:, None] * _inverse_root(jnp.maximum(values, 0)[:, None] + errors))
