@@ -105,5 +105,10 @@ def design_of(
     )
 
 
+def meets(outage: Any, eps: Any) -> Any:
+    """Whether each outage is at most its target, but for rounding."""
+    return outage <= eps * (1 + np.finfo(outage.dtype).eps ** 0.5)
+
+
 def _share(flags: np.ndarray) -> str:
     return f"{flags.sum()}/{flags.size}" if flags.ndim else str(bool(flags))

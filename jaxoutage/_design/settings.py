@@ -8,7 +8,6 @@ from jax import Array
 from jaxoutage._design.objectives.base import Objective
 from jaxoutage._design.problem import Problem, Solution
 from jaxoutage._optimize.descent import Optimizer
-from jaxoutage.quadform._core import Method
 
 
 class Settings(NamedTuple):
@@ -17,7 +16,6 @@ class Settings(NamedTuple):
     objective: Objective
     rounds: int
     starts: int | None = None  # None lets the problem decide
-    method: Method = Method()
     optimizer: Optimizer | None = None
 
 

@@ -94,7 +94,8 @@ def run(
     batch = np.broadcast_shapes(*(argument.batch for argument in per_draw.values()))
     call = _Call(function, tuple((static or {}).items()))
     trees, shared = {name: argument.tree for name, argument in per_draw.items()}, shared or {}
-    placed = min(host.placed_devices((trees, shared)), key=_nearest, default=None)
+    devices, own = host.placed_devices((trees, shared)), jax.process_index
+    placed = min(devices, key=lambda d: (d.process_index != own(), d.id), default=None)
     device = placed or current_device()
     require_sound_backend(device.platform)
     if must_run_whole((trees, shared)):
@@ -289,8 +290,3 @@ def _signature(arguments: Any) -> Any:
     """The structure, shapes and dtypes of a pytree of arrays: all that tracing depends on."""
     leaves, structure = jax.tree.flatten(arguments)
     return structure, tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in leaves)
-
-
-def _nearest(device: Any) -> tuple[bool, int]:
-    """A sort key that puts this host's devices first."""
-    return device.process_index != jax.process_index(), device.id

@@ -27,7 +27,8 @@ class Memory(NamedTuple):
 
     @classmethod
     def empty(cls, size: int, shape: tuple[int, ...]) -> "Memory":
-        return cls(*jnp.zeros((2, size, *shape)), jnp.zeros((size, *shape[1:])))
+        zeros = jnp.zeros((size, *shape))
+        return cls(zeros, zeros, jnp.zeros((size, *shape[1:])))
 
     def remember(self, newest: Any, move: Array, change: Array, inverse: Array) -> "Memory":
         """Overwrite the place of step `newest`, in the lanes where `inverse` curvature is > 0."""

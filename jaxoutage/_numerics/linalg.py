@@ -1,7 +1,6 @@
 """Linear algebra on many small matrices at once, batch-last: [n, n, *lanes]."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxoutage._numerics import lapack
@@ -86,21 +85,17 @@ def solve(matrix: Array, right: Array) -> Array:
     """
     if len(matrix) > UNROLL_LIMIT:
         return _batch_last(lapack.solve(_batch_first(matrix), _batch_first(right)))
-    # Gauss–Jordan elimination, which drops each column when it is done.
-    rest = jnp.concatenate([matrix, right], axis=1)
-    rows = jnp.arange(len(matrix)).reshape((-1,) + (1,) * (matrix.ndim - 1))
-    if matrix.shape[-1] <= FEW_LANES and len(matrix) > 2:
+    rest, size = jnp.concatenate([matrix, right], axis=1), len(matrix)
+    rows = jnp.arange(size).reshape((-1,) + (1,) * (matrix.ndim - 1))
 
-        def eliminate(step: Array, rest: Array) -> Array:
-            row = rest[step] * (1 / rest[step, step].real)
-            return jnp.where(rows == step, row, rest - rest[:, step][:, None] * row)
+    def eliminate(rest: Array, step: int, pivots: Array) -> Array:  # a step of Gauss–Jordan
+        row = rest[step] * (1 / pivots[step].real)
+        return lax.optimization_barrier(jnp.where(rows == step, row, rest - pivots[:, None] * row))
 
-        steps = np.arange(len(matrix), dtype=np.uint32)
-        return lax.scan(lambda x, n: (eliminate(n, x), None), rest, steps)[0][:, len(matrix) :]
-    for step in range(len(matrix)):
-        row = rest[step, 1:] * (1 / rest[step, 0].real)
-        rest = jnp.where(rows == step, row, rest[:, 1:] - rest[:, :1] * row)
-        rest = lax.optimization_barrier(rest)
+    if matrix.shape[-1] <= FEW_LANES and size > 2:
+        return lax.fori_loop(0, size, lambda n, x: eliminate(x, n, x[:, n]), rest)[:, size:]
+    for step in range(size):  # written out, it can drop each column when it is done
+        rest = eliminate(rest[:, 1:], step, rest[:, 0])
     return rest
 
 

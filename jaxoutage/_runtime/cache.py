@@ -1,15 +1,12 @@
 """JAX's persistent compilation cache: where it is, what it keeps, and its repair."""
 
-import functools
 import importlib
-import logging
 import os
-import threading
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 import jax
-import numpy as np
 
 _ENTRIES = f"*-{'[0-9a-f]' * 64}-cache"
 _CHECKED = ".jaxoutage-checked"
@@ -36,83 +33,38 @@ def keep_programs() -> None:
         remove_damaged_entries(Path(folder))
     if _LEAST_SECONDS.upper() not in os.environ and settings[_LEAST_SECONDS] == _JAX_LEAST_SECONDS:
         jax.config.update(_LEAST_SECONDS, 0)
-    if _logs_false_errors():
-        hide_errors_while_loading()
 
 
 def remove_oldest_entries(folder: Path, most_bytes: int) -> None:
-    """Keep only the entries that were used last.
+    """Keep only the entries that were used last. A design's entries take about a megabyte.
 
     JAX's own limit takes a file lock for every read, which many jobs on one network home
     directory would queue for, and it fails on entries that were written without it.
     """
-    entries = []
-    for entry in folder.glob(_ENTRIES):
-        with suppress(OSError):  # another process may be here too
-            status = entry.stat()
-            entries.append((max(status.st_atime, status.st_mtime), status.st_size, entry))
-    for _, size, entry in sorted(entries, reverse=True):
-        most_bytes -= size
+    for entry, status in sorted(_entries(folder), key=lambda e: -max(e[1].st_atime, e[1].st_mtime)):
+        most_bytes -= status.st_size
         if most_bytes < 0:
             entry.unlink(missing_ok=True)
 
 
 def remove_damaged_entries(folder: Path) -> None:
-    """Remove entries that were cut short when a process was killed. JAX would never replace them.
+    """Remove the entries, of those written since the last check, that a killed process cut short.
 
-    Each entry is read only once: a list beside them holds the size and time of those found whole.
+    JAX never replaces such an entry, so every later process would warn and compile again.
     """
-    listing, checked, whole = folder / _CHECKED, set(), set()
-    with suppress(OSError):
-        checked = set(listing.read_bytes().splitlines())
+    stamp = folder / _CHECKED
+    last = stamp.stat().st_mtime if stamp.exists() else 0
+    stamp.touch()
+    for entry, status in _entries(folder):
+        with suppress(OSError):
+            if status.st_mtime >= last and not _is_whole(entry.read_bytes()):
+                entry.unlink()
+
+
+def _entries(folder: Path) -> Iterator[tuple[Path, os.stat_result]]:
     for entry in folder.glob(_ENTRIES):
         with suppress(OSError):  # another process may be here too
-            status = entry.stat()
-            line = os.fsencode(f"{entry.name} {status.st_size} {status.st_mtime_ns}")
-            if line in checked or _is_whole(entry.read_bytes()):
-                whole.add(line)
-            else:
-                entry.unlink()
-    if whole != checked:
-        listing.write_bytes(b"\n".join(whole))
-
-
-@functools.cache
-def hide_errors_while_loading() -> None:
-    """Hide XLA's log from when JAX asks the cache for a program until it has one."""
-    loading: set[int] = set()
-    lock = threading.Lock()
-
-    def listen(event: str, *_: float, **__: object) -> None:
-        is_start = event.endswith("compile_requests_use_cache")
-        if is_start or event.endswith("backend_compile_duration"):
-            with lock:
-                (loading.add if is_start else loading.discard)(threading.get_ident())
-                _set_xla_log_level("CRITICAL" if loading else "WARNING")
-
-    jax.monitoring.register_event_listener(listen)
-    jax.monitoring.register_event_duration_secs_listener(listen)
-
-
-def _logs_false_errors() -> bool:
-    """Before JAX 0.12, on a CPU with AVX-512, XLA logs two long errors for each program it loads.
-
-    They say that the CPU lacks +prefer-no-gather, which is a preference and not a feature.
-    """
-    features = " ".join(np.show_config(mode="dicts").get("SIMD Extensions", {}).get("found", []))
-    return jax.__version_info__ < (0, 12) and ("AVX512" in features or "X86_V4" in features)
-
-
-def _set_xla_log_level(level: str) -> None:
-    is_chosen = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") != "1"  # JAX itself sets 1
-    if is_chosen or jax.config.values["jax_logging_level"] not in (None, "NOTSET"):
-        return
-    levels = {name: logging.getLogger(name).level for name in ("jax", "jaxlib")}
-    # This one setting covers both XLA's log and Python's. Unsetting it restores only Python's.
-    jax.config.update("jax_logging_level", level)
-    jax.config.update("jax_logging_level", None)
-    for name, before in levels.items():
-        logging.getLogger(name).setLevel(before)
+            yield entry, entry.stat()
 
 
 def _default_folder() -> str | None:

@@ -97,7 +97,5 @@ def _least_powers(coupling: Array, need: Array) -> Array:
     """The λ with λ_k = need_k (1 + Σ_j λ_j coupling[j, k]). It is positive if feasible."""
     streams = need.shape[0] * need.shape[1]
     flat = need.reshape(streams, 1, -1)
-    matrix = jnp.eye(streams)[..., None] - flat * coupling.reshape(streams, streams, -1).swapaxes(
-        0, 1
-    )
-    return stored(linalg.solve(matrix, flat)).reshape(need.shape)
+    gains = flat * coupling.reshape(streams, streams, -1).swapaxes(0, 1)
+    return stored(linalg.solve(jnp.eye(streams)[..., None] - gains, flat)).reshape(need.shape)

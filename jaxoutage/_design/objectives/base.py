@@ -1,7 +1,7 @@
 """What the joint search needs from an objective."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -37,19 +37,14 @@ class Objective(ABC):
     or powers start. It is 0 if there is none.
     """
 
+    method: Method = field(default_factory=Method)  # how tails are computed
     # True if the caller supplied the beams' directions, so that results are differentiable in them.
     # Directions that a search found are held fixed.
     directions_given: bool = False
 
     @abstractmethod
     def evaluate(
-        self,
-        problem: Problem,
-        beams: LaneBeams,
-        method: Method,
-        guess: Array,
-        smoothing: Smoothing,
-        margin: Array,
+        self, problem: Problem, beams: LaneBeams, guess: Array, smoothing: Smoothing, margin: Array
     ) -> tuple[Array, Value]:
         """The loss [B] and the value, both from every stream's true distribution.
 
@@ -75,11 +70,11 @@ class Objective(ABC):
         """The updated multipliers, and by how much they miss complementary slackness, [B]."""
 
     @abstractmethod
-    def report(self, problem: Problem, found: Solution, method: Method) -> Design:
+    def report(self, problem: Problem, found: Solution) -> Design:
         """The result, with its batch axis still last, and its derivatives in the problem."""
 
-    def value(self, problem: Problem, beams: LaneBeams, method: Method, guess: Array) -> Value:
-        return self.evaluate(problem, beams, method, guess, Smoothing(), jnp.zeros_like(guess))[1]
+    def value(self, problem: Problem, beams: LaneBeams, guess: Array) -> Value:
+        return self.evaluate(problem, beams, guess, Smoothing(), jnp.zeros_like(guess))[1]
 
     def gain(self, old: Array, new: Array) -> Array:
         """The relative improvement of the objective from the score `old` to the score `new`."""
@@ -95,9 +90,9 @@ def raised(rates: Array, margin: Array) -> Array:
     return rates - margin * jnp.expm1(-exact.LOG2 * rates) / exact.LOG2
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_derivatives(
-    objective: Objective, method: Method, problem: Problem, beams: LaneBeams, found: Array
+    objective: Objective, problem: Problem, beams: LaneBeams, found: Array
 ) -> Array:
     """Return `found`, a search's `per_stream` result, and make it differentiable in the problem.
 
@@ -109,13 +104,13 @@ def with_derivatives(
 @with_derivatives.defjvp
 @own_settings()
 def _with_derivatives_jvp(
-    objective: Objective, method: Method, primals: tuple, tangents: tuple
+    objective: Objective, primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
     _, fixed_beams, found = primals
 
     def exact(problem: Problem, beams: LaneBeams) -> Array:
         beams = beams if objective.directions_given else fixed_beams
-        return objective.value(problem, beams, method, lax.stop_gradient(found)).per_stream
+        return objective.value(problem, beams, lax.stop_gradient(found)).per_stream
 
     value, change = jax.jvp(exact, primals[:2], tangents[:2])
     # The added term is 0. It lets an outer derivative see how `found` depends on the problem.

@@ -14,17 +14,14 @@ from jaxoutage._outage import exact
 from jaxoutage._outage.amplitudes import Amplitudes
 from jaxoutage._outage.forms import sinr_terms
 from jaxoutage._outage.moments import Moments, rough_score
-from jaxoutage.quadform._core import Method
 
 
 class WorstOutage(WorstPart):
     """The least, over the streams that are sent, of −log outage."""
 
-    def per_stream(
-        self, problem: Problem, beams: LaneBeams, method: Method, guess: Array, margin: Array
-    ) -> Array:
+    def per_stream(self, problem: Problem, beams: LaneBeams, guess: Array, margin: Array) -> Array:
         terms = sinr_terms(Amplitudes.of(problem.channel, beams))
-        return -exact.log_outage(terms, raised(problem.rate, margin), method)
+        return -exact.log_outage(terms, raised(problem.rate, margin), self.method)
 
     def parts(self, problem: Problem, per_stream: Array) -> tuple[Array, Array]:
         return lax.collapse(per_stream, 0, 2), lax.collapse(problem.rate, 0, 2) > 0
@@ -34,9 +31,9 @@ class WorstOutage(WorstPart):
         score = rough_score(moments, jnp.where(problem.rate > 0, problem.rate, 1))
         return self.smooth_loss(problem, jnp.exp(jnp.arcsinh(score)), Smoothing()), None
 
-    def report(self, problem: Problem, found: Solution, method: Method) -> Design:
+    def report(self, problem: Problem, found: Solution) -> Design:
         assert found.value is not None and found.history is not None
-        exponents = with_derivatives(self, method, problem, found.beams, found.value.per_stream)
+        exponents = with_derivatives(self, problem, found.beams, found.value.per_stream)
         outage, history = jnp.exp(-exponents), jnp.exp(-found.history)
         # At an outage of 1 the gradient vanishes, so a search that stops there has not converged.
         found = found._replace(converged=found.converged & (history[-1] < 1))

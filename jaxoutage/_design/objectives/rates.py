@@ -16,28 +16,25 @@ from jaxoutage._outage import exact
 from jaxoutage._outage.amplitudes import Amplitudes
 from jaxoutage._outage.forms import sinr_terms
 from jaxoutage._outage.moments import Moments, rough_sinr
-from jaxoutage.quadform._core import Method
 
 
 class OfRates(WorstPart):
     """A function of the streams' ε-outage rates R and their weights w. Subclasses give `parts`."""
 
-    def per_stream(
-        self, problem: Problem, beams: LaneBeams, method: Method, guess: Array, margin: Array
-    ) -> Array:
+    def per_stream(self, problem: Problem, beams: LaneBeams, guess: Array, margin: Array) -> Array:
         terms = sinr_terms(Amplitudes.of(problem.channel, beams))
-        return raised(exact.rates(terms, problem.eps, method, target_sinr(guess)), -margin)
+        return raised(exact.rates(terms, problem.eps, self.method, target_sinr(guess)), -margin)
 
     def rough_loss(self, problem: Problem, beams: LaneBeams, guess: Any) -> tuple[Array, None]:
         sinr = rough_sinr(Moments.of(Amplitudes.of(problem.channel, beams)), problem.eps)
         return self.smooth_loss(problem, jnp.log1p(sinr) / exact.LOG2, Smoothing()), None
 
-    def report(self, problem: Problem, found: Solution, method: Method) -> Design:
+    def report(self, problem: Problem, found: Solution) -> Design:
         assert found.value is not None and found.history is not None
-        rates = with_derivatives(self, method, problem, found.beams, found.value.per_stream)
+        rates = with_derivatives(self, problem, found.beams, found.value.per_stream)
         channel, beams, sent = lax.stop_gradient((problem.channel, found.beams, rates))
         terms = sinr_terms(Amplitudes.of(channel, beams))
-        outage = jnp.exp(exact.log_outage(terms, sent, method))
+        outage = jnp.exp(exact.log_outage(terms, sent, self.method))
         # The rates move so as to keep the outage at ε, unless the stream is silent or not random.
         outage += (problem.eps - lax.stop_gradient(problem.eps)) * (outage > 0)
         return design_of(channel.layout, found, rates, outage, found.history)

@@ -15,7 +15,7 @@ from jaxoutage._design import budgets, filters
 from jaxoutage._design.objectives.allocation import Allocation, Effort, allocate
 from jaxoutage._design.objectives.base import Objective, Smoothing, with_derivatives
 from jaxoutage._design.problem import Problem, Solution, Value, target_sinr
-from jaxoutage._design.result import Design, design_of
+from jaxoutage._design.result import Design, design_of, meets
 from jaxoutage._model.lanes import LaneBeams, LaneChannel
 from jaxoutage._numerics.lanes import abs2, largest, total
 from jaxoutage._numerics.smoothness import first_order_only, in_range, without_derivative
@@ -23,7 +23,6 @@ from jaxoutage._outage import exact
 from jaxoutage._outage.amplitudes import Amplitudes
 from jaxoutage._outage.forms import sinr_terms
 from jaxoutage._outage.moments import Moments, rough_sinr
-from jaxoutage.quadform._core import Method
 
 # Target SINRs are raised by at least this fraction, so that rounding cannot lift an outage above ε.
 _SINR_MARGIN = {"float32": 2e-4, "float64": 1e-9}
@@ -40,26 +39,19 @@ class LeastPower(Objective):
     """−log Σ p. Its `per_stream` results are the powers p."""
 
     def evaluate(
-        self,
-        problem: Problem,
-        beams: LaneBeams,
-        method: Method,
-        guess: Array,
-        smoothing: Smoothing,
-        margin: Array,
+        self, problem: Problem, beams: LaneBeams, guess: Array, smoothing: Smoothing, margin: Array
     ) -> tuple[Array, Value]:
         unit, least = Amplitudes.of(problem.channel, beams), _SINR_MARGIN[guess.dtype.name]
         target = target_sinr(self._rates(problem, beams))
-        target *= (
-            1 + least + _rounding(*lax.stop_gradient((problem.channel, unit, target))) + margin
-        )
+        rounding = _rounding(*lax.stop_gradient((problem.channel, unit, target)))
+        target *= 1 + least + rounding + margin
 
         def sinr_of(amplitudes: Amplitudes, eps: Array, aim: Array) -> Array:
-            return jnp.expm1(exact.LOG2 * exact.rates(sinr_terms(amplitudes), eps, method, aim))
+            rates = exact.rates(sinr_terms(amplitudes), eps, self.method, aim)
+            return jnp.expm1(exact.LOG2 * rates)
 
-        found = allocate(
-            sinr_of, unit, target, problem.eps, guess, Effort(40, max(least / 2, 1e-7))
-        )
+        effort = Effort(40, max(least / 2, 1e-7))
+        found = allocate(sinr_of, unit, target, problem.eps, guess, effort)
         excess = largest(_log_excess(problem, found.powers))
         score = jnp.where(excess > 0, -_OVER_CAP * (1 + excess), -_log_total(problem, found.powers))
         missed = (found.shortfall > 0) | ~found.converged
@@ -67,14 +59,11 @@ class LeastPower(Objective):
         return self._loss(problem, found, smoothing), Value(score, found.powers)
 
     def rough_loss(self, problem: Problem, beams: LaneBeams, guess: Array) -> tuple[Array, Array]:
-        found = allocate(
-            lambda amplitudes, *_: rough_sinr(Moments.of(amplitudes), problem.eps),
-            Amplitudes.of(problem.channel, beams),
-            target_sinr(problem.rate),
-            None,
-            guess,
-            Effort(5, 0.1),
-        )
+        def sinr_of(amplitudes: Amplitudes, *_: Array) -> Array:
+            return rough_sinr(Moments.of(amplitudes), problem.eps)
+
+        unit = Amplitudes.of(problem.channel, beams)
+        found = allocate(sinr_of, unit, target_sinr(problem.rate), None, guess, Effort(5, 0.1))
         return self._loss(problem, found, Smoothing()), found.powers
 
     def multiplier_count(self, problem: Problem) -> int:
@@ -91,11 +80,11 @@ class LeastPower(Objective):
         if_over = jnp.where(largest(prices) < _MOST_CAP_PRICE, jnp.inf, 0)
         return prices, jnp.where(is_over, if_over, total(prices * abs(excess)))
 
-    def report(self, problem: Problem, found: Solution, method: Method) -> Design:
+    def report(self, problem: Problem, found: Solution) -> Design:
         assert found.value is not None and found.history is not None
         layout, rate = problem.channel.layout, self._rates(problem, found.beams)
         met = found.value.score > -_OVER_CAP
-        powers = with_derivatives(self, method, problem, found.beams, found.value.per_stream)
+        powers = with_derivatives(self, problem, found.beams, found.value.per_stream)
         beams = with_powers(found.beams, powers)
         if problem.cap is not None:
             cap = jnp.where(met, jnp.inf, problem.cap)
@@ -104,11 +93,11 @@ class LeastPower(Objective):
 
         # Feasibility is judged afresh, from the beams as they are returned.
         terms = sinr_terms(Amplitudes.of(problem.channel, beams))
-        outage = jnp.exp(exact.log_outage(terms, rate, method))
+        outage = jnp.exp(exact.log_outage(terms, rate, self.method))
         # With no noise, any power that works can be halved, so there is no answer.
         is_valid = ((problem.channel.noise > 0) | (largest(rate, 1) == 0)).all(0)
         is_valid &= ~jnp.isnan(found.history[-1] + total(total(outage)))
-        feasible = met & (outage <= problem.eps).all((0, 1)) & is_valid
+        feasible = met & meets(outage, problem.eps).all((0, 1)) & is_valid
 
         def reported(value: Array, if_infeasible: float, has_derivative: Array) -> Array:
             value += jnp.where(is_valid, jnp.where(feasible, 0, if_infeasible), jnp.nan)

@@ -12,7 +12,6 @@ from jaxoutage._model.lanes import LaneBeams
 from jaxoutage._numerics.lanes import largest, total
 from jaxoutage._numerics.smoothness import in_range
 from jaxoutage._optimize.spheres import smooth_max
-from jaxoutage.quadform._core import Method
 
 # No multiplier falls below e to this power, so that a part can come back into play.
 _LEAST_LOG_MULTIPLIER = -10.0
@@ -26,9 +25,7 @@ class WorstPart(Objective):
     """
 
     @abstractmethod
-    def per_stream(
-        self, problem: Problem, beams: LaneBeams, method: Method, guess: Array, margin: Array
-    ) -> Array:
+    def per_stream(self, problem: Problem, beams: LaneBeams, guess: Array, margin: Array) -> Array:
         """What each stream contributes, [K, d, B]."""
 
     @abstractmethod
@@ -36,15 +33,9 @@ class WorstPart(Objective):
         """The parts [M, B], and which of them count."""
 
     def evaluate(
-        self,
-        problem: Problem,
-        beams: LaneBeams,
-        method: Method,
-        guess: Array,
-        smoothing: Smoothing,
-        margin: Array,
+        self, problem: Problem, beams: LaneBeams, guess: Array, smoothing: Smoothing, margin: Array
     ) -> tuple[Array, Value]:
-        per_stream = self.per_stream(problem, beams, method, guess, margin)
+        per_stream = self.per_stream(problem, beams, guess, margin)
         parts, counted = self.parts(problem, per_stream)
         value = Value(-largest(jnp.where(counted, -parts, -jnp.inf)), per_stream)
         return self.smooth_loss(problem, per_stream, smoothing), value

@@ -204,5 +204,4 @@ def _beams(
     if rate is not None:
         arguments["rate"] = pipeline.per_stream("rate", rate, channel.users, max(layout.streams))
     settings = Settings(OBJECTIVES["sum"], checks.as_count("iterations", iterations))
-    options: dict[str, Any] = {"init": init, "key": key, "progress": progress}
-    return solve.run(solve.beams_of, algorithm, settings, channel, layout, arguments, **options)[0]
+    return solve.run(algorithm, settings, channel, layout, arguments, init, key, None, progress)

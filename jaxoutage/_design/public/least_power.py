@@ -6,11 +6,10 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxoutage._design.algorithms import Algorithm
+from jaxoutage._design.algorithms import ALGORITHMS
 from jaxoutage._design.objectives.total_power import LeastPower
 from jaxoutage._design.public import solve
 from jaxoutage._design.result import Design
-from jaxoutage._design.searches import joint
 from jaxoutage._model import pipeline
 from jaxoutage._model.beams import Beams, require_match
 from jaxoutage._model.channel import Channel, require_channel
@@ -18,9 +17,7 @@ from jaxoutage._model.layout import Layout
 from jaxoutage._numerics import checks
 from jaxoutage.quadform._core import Method
 
-_SEARCH = Algorithm(
-    joint.search, (), joint.ROUNDS, is_baseline=False, cost_in_outages=400, compile_seconds=22
-)
+_SEARCH = ALGORITHMS["joint"]._replace(cost_in_outages=400, compile_seconds=22)
 
 
 def minimize_power(
@@ -76,13 +73,10 @@ def minimize_power(
         are several transmitters.
     """
     layout = solve.checked_layout(channel, streams, init)
-    settings = solve.checked_settings(
-        LeastPower(), _SEARCH, Method.checked(method, terms), starts, rounds
-    )
+    goal = LeastPower(Method.checked(method, terms))
+    settings = solve.checked_settings(goal, _SEARCH, starts, rounds)
     arguments = _targets(channel, layout, rate, eps, power)
-    return solve.design(
-        _SEARCH, settings, channel, layout, arguments, init=init, key=key, progress=progress
-    )
+    return solve.run(_SEARCH, settings, channel, layout, arguments, init, key, None, progress)
 
 
 def allocate_power(
@@ -107,9 +101,9 @@ def allocate_power(
     require_channel(channel)
     require_match(channel, beams)
     layout = Layout.of(channel, (beams.tx.shape[-1],) * channel.users)
-    objective, how = LeastPower(directions_given=True), Method.checked(method, terms)
+    goal = LeastPower(Method.checked(method, terms), directions_given=True)
     arguments = _targets(channel, layout, rate, eps, power)
-    return solve.score(objective, how, channel, layout, beams, arguments, progress)
+    return solve.score(goal, channel, layout, beams, arguments, progress)
 
 
 def require_noise(noise_var: Any) -> None:

@@ -1,5 +1,6 @@
 """The public designs for the most rate and for the least outage."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,11 +10,13 @@ from jax.typing import ArrayLike
 from jaxoutage._design.algorithms import ALGORITHMS
 from jaxoutage._design.objectives import OBJECTIVES
 from jaxoutage._design.objectives.outage import WorstOutage
+from jaxoutage._design.objectives.rates import SumRate
 from jaxoutage._design.public import solve
 from jaxoutage._design.result import Design
 from jaxoutage._model import pipeline
-from jaxoutage._model.beams import Beams
+from jaxoutage._model.beams import Beams, require_match
 from jaxoutage._model.channel import Channel
+from jaxoutage._model.layout import Layout
 from jaxoutage._numerics import checks
 from jaxoutage._optimize.descent import Optimizer
 from jaxoutage.quadform._core import Method
@@ -90,9 +93,8 @@ def design_beams(
         tolerance=tolerance,
     )
     chosen, layout = ALGORITHMS[algorithm], solve.checked_layout(channel, streams, init)
-    settings = solve.checked_settings(
-        OBJECTIVES[objective], chosen, Method.checked(method, terms), starts, rounds, optimizer
-    )
+    goal = dataclasses.replace(OBJECTIVES[objective], method=Method.checked(method, terms))
+    settings = solve.checked_settings(goal, chosen, starts, rounds, optimizer)
     shape = (channel.users, max(layout.streams))
     arguments = {
         "budget": solve.checked_budget(chosen, layout, power_control, power),
@@ -101,8 +103,7 @@ def design_beams(
     }
     some = "positive for some stream"
     checks.require("weights", arguments["weights"], lambda w: w.any((-2, -1)), some)
-    search: dict[str, Any] = {"init": init, "key": key, "tolerance": tolerance}
-    return solve.design(chosen, settings, channel, layout, arguments, progress=progress, **search)
+    return solve.run(chosen, settings, channel, layout, arguments, init, key, tolerance, progress)
 
 
 def minimize_outage(
@@ -132,15 +133,23 @@ def minimize_outage(
         A `Design` whose `rates` are those given and whose `history` is the worst outage.
     """
     joint, layout = ALGORITHMS["joint"], solve.checked_layout(channel, streams, init)
-    settings = solve.checked_settings(
-        WorstOutage(), joint, Method.checked(method, terms), starts, rounds, optimizer
-    )
+    goal = WorstOutage(Method.checked(method, terms))
+    settings = solve.checked_settings(goal, joint, starts, rounds, optimizer)
     arguments = {
         "budget": solve.checked_budget(joint, layout, power_control, power),
         "rate": pipeline.per_stream("rate", rate, channel.users, max(layout.streams)),
     }
-    search: dict[str, Any] = {"init": init, "key": key, "tolerance": tolerance}
-    return solve.design(joint, settings, channel, layout, arguments, progress=progress, **search)
+    return solve.run(joint, settings, channel, layout, arguments, init, key, tolerance, progress)
+
+
+def score_beams(channel: Channel, beams: Beams, eps: Any, rate: Any, method: Method) -> Design:
+    """The ε-outage rates of somebody else's beams, or their outages at `rate` if that is given."""
+    require_match(channel, beams)
+    shape = (channel.users, beams.tx.shape[-1])
+    given = {"eps": eps, "weights": 1} if rate is None else {"rate": rate}
+    arguments = {name: pipeline.per_stream(name, value, *shape) for name, value in given.items()}
+    goal = SumRate(method) if rate is None else WorstOutage(method)
+    return solve.score(goal, channel, Layout.of(channel, shape[1:] * shape[0]), beams, arguments)
 
 
 def _refuse_unused(algorithm: str, **given: Any) -> None:

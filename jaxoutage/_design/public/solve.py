@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -28,7 +28,6 @@ from jaxoutage._numerics.lanes import device_width, map_blocks
 from jaxoutage._optimize.descent import require_optimizer
 from jaxoutage._optimize.spheres import normalize
 from jaxoutage._outage.functions import draw_seconds
-from jaxoutage.quadform._core import Method
 
 # Draws are designed in blocks of about this many channel entries, which bounds the memory.
 _BLOCK_ENTRIES = 40_000
@@ -64,7 +63,6 @@ def checked_budget(algorithm: Algorithm, layout: Layout, power_control: Any, pow
 def checked_settings(
     objective: Objective,
     algorithm: Algorithm,
-    method: Method,
     starts: int | None = None,
     rounds: int | None = None,
     optimizer: Any = None,
@@ -73,32 +71,56 @@ def checked_settings(
     starts = None if starts is None else checks.as_count("starts", starts)
     rounds = algorithm.rounds if rounds is None else checks.as_count("rounds", rounds)
     checks.require_memory("rounds", rounds * (not algorithm.is_baseline), 1000)  # for the history
-    return Settings(objective, rounds, starts, method, optimizer)
+    return Settings(objective, rounds, starts, optimizer)
 
 
-def design(
+def run(
     algorithm: Algorithm,
     settings: Settings,
     channel: Channel,
     layout: Layout,
     arguments: dict[str, Any],
-    **options: Any,
-) -> Design:
-    """An algorithm's `Design`. The `options` are those of `run`."""
+    init: Beams | None = None,
+    key: Array | None = None,
+    tolerance: float | None = None,
+    progress: bool = True,
+) -> Any:
+    """Run an algorithm and return its `Design`. A baseline with no "eps" returns only `Beams`."""
+    algorithm.require_layout(layout)
+    # Each start keeps some dozens of beams, and is ranked against all the others.
+    count, entries = settings.starts or 0, sum(side.size for side in layout.entries)
+    checks.require_memory("starts", count, 1000 * entries + 9 * count)
+    seconds = draw_seconds(layout, 1) * algorithm.cost_in_outages
+    if algorithm.is_baseline:
+        seconds *= settings.rounds / algorithm.rounds
+    elif algorithm.search is joint.search and not count and starts.has_room(layout):
+        share = _share_that_races(channel, layout, arguments.get("budget") is not None, seconds)
+        seconds *= max(share, _EFFORT_WITHOUT_RACE)
+
+    def search(channel: Channel, init: Beams | None, arguments: dict[str, Any]) -> Any:
+        cost = Cost(seconds, algorithm.compile_seconds, _block(layout, count))
+        options: dict[str, Any] = {
+            "shared": {"key": _key_data(key), "tolerance": _checked_tolerance(tolerance)},
+            "static": {"algorithm": algorithm, "settings": settings},
+            "label": "Designing" if progress else None,
+            "beams_name": "init",
+        }
+        return pipeline.run(_searched, channel, layout, init, arguments, cost, **options)
+
     if not algorithm.is_baseline:
-        return run(_searched, algorithm, settings, channel, layout, arguments, **options)
+        return search(channel, init, arguments)
+    if "eps" not in arguments:
+        return search(channel, init, arguments)[0]
     # All baselines share the program that scores their beams, which is the larger part.
-    budget = {"budget": arguments.pop("budget")}
-    beams, converged = run(_fixed_beams, algorithm, settings, channel, layout, budget, **options)
-    objective, progress = settings.objective, options["progress"]
-    found = score(objective, settings.method, channel, layout, beams, arguments, progress)
+    given = channel, init, {"budget": arguments.pop("budget")}
+    beams, converged = search(*(lax.stop_gradient(given) if checks.is_traced(given) else given))
+    found = score(settings.objective, channel, layout, beams, arguments, progress)
     converged = host.namespace(found, converged).logical_and(found.converged, converged)
     return dataclasses.replace(found, converged=host.broadcast(converged, found.batch_shape))
 
 
 def score(
     objective: Objective,
-    method: Method,
     channel: Channel,
     layout: Layout,
     beams: Beams,
@@ -107,109 +129,59 @@ def score(
 ) -> Design:
     """The `Design` of given beams, whoever made them."""
     outages = 30 if objective.directions_given else 4  # finding the least powers takes several
-    cost = Cost(draw_seconds(layout, 1) * outages, 6, layout.lanes_within(_BLOCK_ENTRIES))
-    static, label = {"objective": objective, "method": method}, "Scoring" if progress else None
-    return pipeline.run(
-        _scored, channel, layout, beams, arguments, cost, static=static, label=label
-    )
-
-
-def run(
-    kernel: Callable[..., Any],
-    algorithm: Algorithm,
-    settings: Settings,
-    channel: Channel,
-    layout: Layout,
-    arguments: dict[str, Any],
-    *,
-    init: Beams | None = None,
-    key: Array | None = None,
-    tolerance: float | None = None,
-    progress: bool = True,
-) -> Any:
-    """Run an algorithm through one of the kernels below."""
-    algorithm.require_layout(layout)
-    if settings.starts:  # each start keeps some dozens of beams, and is ranked against all others
-        each = 1000 * sum(side.size for side in layout.entries) + 9 * settings.starts
-        checks.require_memory("starts", settings.starts, each)
-    seconds = draw_seconds(layout, 1) * algorithm.cost_in_outages
-    if algorithm.is_baseline:
-        seconds *= settings.rounds / algorithm.rounds
-    elif algorithm.search is joint.search and settings.starts is None and starts.has_room(layout):
-        share = _share_that_races(channel, layout, arguments.get("budget") is not None, seconds)
-        seconds *= max(share, _EFFORT_WITHOUT_RACE)
-    return pipeline.run(
-        kernel,
-        channel,
-        layout,
-        init,
-        arguments,
-        Cost(seconds, algorithm.compile_seconds, _block(layout, settings)),
-        shared={"key": _key_data(key), "tolerance": _checked_tolerance(tolerance)},
-        static={"algorithm": algorithm, "settings": settings},
-        label="Designing" if progress else None,
-        beams_name="init",
-    )
-
-
-def beams_of(
-    channel: LaneChannel,
-    init: LaneBeams | None,
-    key: Array,
-    tolerance: Array,
-    algorithm: Algorithm,
-    settings: Settings,
-    **arguments: Array,
-) -> tuple[Beams, Array]:
-    """The kernel of a baseline: its beams, and whether its iteration has converged."""
-    found = _search(algorithm, settings, key, Problem(channel, **arguments), init)
-    return found.beams.as_columns(), found.converged
-
-
-def _fixed_beams(channel: LaneChannel, init: Any, budget: Any = None, **rest: Any) -> Any:
-    channel, init, budget = lax.stop_gradient((channel, init, budget))
-    return beams_of(channel, init, budget=budget, **rest)
+    cost = Cost(draw_seconds(layout, 1) * outages, 6, _block(layout))
+    fixed, label = {"objective": objective}, "Designing" if progress else None
+    return pipeline.run(_scored, channel, layout, beams, arguments, cost, static=fixed, label=label)
 
 
 def _searched(
     channel: LaneChannel,
-    init: LaneBeams | None,
+    init: Any,
     key: Array,
-    tolerance: Array,
     algorithm: Algorithm,
     settings: Settings,
-    **arguments: Array,
-) -> Design:
-    problem = _problem(channel, tolerance=jnp.full_like(channel.noise[0], tolerance), **arguments)
-    found = _search(algorithm, settings, key, *lax.stop_gradient((problem, init)))
-    return _reported(settings.objective, problem, found, settings.method)
+    **given: Any,
+) -> Design | tuple[Beams, Array]:
+    """A search's `Design`. For a baseline, its beams and whether its iteration has converged."""
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(key, impl="threefry2x32")
+
+    def search(problem: Problem, init: LaneBeams | None) -> Solution:
+        if problem.budget is None or "power_control" in algorithm.options:
+            return algorithm.search(problem, init, key, settings)
+        channel, amplitudes = budgets.split_equally(problem.channel, problem.budget)
+        found = search(problem._replace(channel=channel, budget=None), init)
+        return found._replace(beams=found.beams._replace(tx=found.beams.tx * amplitudes))
+
+    given["tolerance"] = jnp.full_like(channel.noise[0], given["tolerance"])
+    problem, width = _problem(channel, given), device_width(_block(channel.layout, settings.starts))
+    if algorithm.is_baseline:
+        found = map_blocks(search, problem, init, width=width)
+        return found.beams.as_columns(), found.converged
+    found = map_blocks(search, *lax.stop_gradient((problem, init)), width=width)
+    return _reported(settings.objective, problem, found)
 
 
-def _scored(
-    channel: LaneChannel, beams: LaneBeams, objective: Objective, method: Method, **arguments: Array
-) -> Design:
-    problem, fixed = _problem(channel, **arguments), lax.stop_gradient(beams)
-    beams = (
-        normalize(beams) if objective.directions_given else fixed._replace(rx=normalize(fixed.rx))
-    )
-
+def _scored(channel: LaneChannel, beams: LaneBeams, objective: Objective, **given: Array) -> Design:
     def value_of(problem: Problem, beams: LaneBeams) -> Value:
-        return objective.value(problem, beams, method, jnp.zeros(beams.tx[:, :, 0].shape))
+        return objective.value(problem, beams, jnp.zeros(beams.tx[:, :, 0].shape))
 
-    width = device_width(channel.layout.lanes_within(_BLOCK_ENTRIES))
+    problem, unit = _problem(channel, given), normalize(beams)
+    beams = unit if objective.directions_given else lax.stop_gradient(unit._replace(tx=beams.tx))
+    width = device_width(_block(channel.layout))
     value = map_blocks(value_of, *lax.stop_gradient((problem, beams)), width=width)
     found = Solution(beams, jnp.ones_like(value.score, bool), value, value.score[None])
-    return _reported(objective, problem, found, method)
+    return _reported(objective, problem, found)
 
 
-def _problem(channel: LaneChannel, **arguments: Array) -> Problem:
-    live = {n: x * channel.layout.live for n, x in arguments.items() if n in ("rate", "weights")}
-    return Problem(channel, **arguments | live)
+def _problem(channel: LaneChannel, given: dict[str, Any]) -> Problem:
+    live = {n: x * channel.layout.live for n, x in given.items() if n in ("rate", "weights")}
+    return Problem(channel, **given | live)
 
 
-def _reported(objective: Objective, problem: Problem, found: Solution, method: Method) -> Design:
+def _reported(objective: Objective, problem: Problem, found: Any) -> Design:
     history = jnp.where(found.history == -jnp.inf, jnp.nan, found.history)
-    return objective.report(problem, found._replace(history=history), method)
+    return objective.report(problem, found._replace(history=history))
 
 
 def _share_that_races(channel: Channel, layout: Layout, has_budget: bool, seconds: float) -> float:
@@ -227,27 +199,9 @@ def _races(channel: LaneChannel, _: None, has_power_control: bool) -> Any:
     return starts.needs_race(channel, has_power_control)
 
 
-def _search(
-    algorithm: Algorithm, settings: Settings, key: Array, problem: Problem, init: LaneBeams | None
-) -> Solution:
-    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        key = jax.random.wrap_key_data(key, impl="threefry2x32")
-
-    def search(problem: Problem, init: LaneBeams | None) -> Solution:
-        if problem.budget is None or "power_control" in algorithm.options:
-            return algorithm.search(problem, init, key, settings)
-        channel, amplitudes = budgets.split_equally(problem.channel, problem.budget)
-        found = search(problem._replace(channel=channel, budget=None), init)
-        return found._replace(beams=found.beams._replace(tx=found.beams.tx * amplitudes))
-
-    width = device_width(_block(problem.channel.layout, settings))
-    return map_blocks(search, problem, init, width=width)
-
-
-def _block(layout: Layout, settings: Settings) -> int:
-    return layout.lanes_within(
-        _BLOCK_ENTRIES * joint.STARTS // max(settings.starts or 0, joint.STARTS)
-    )
+def _block(layout: Layout, count: int | None = None) -> int:
+    """How many draws run at once, with `count` starts each."""
+    return layout.lanes_within(_BLOCK_ENTRIES * joint.STARTS // max(count or 0, joint.STARTS))
 
 
 def _key_data(key: Any) -> Any:

@@ -44,7 +44,7 @@ def search(problem: Problem, init: LaneBeams | None, key: Array, settings: Setti
 
     def advance(number: Array, old: Entrants, problem: Problem) -> Entrants:
         beams, met_nan = _lower_outages(problem, old.state, settings, number > 0)
-        score, rates = objective.value(problem, beams, settings.method, jnp.zeros_like(problem.eps))
+        score, rates = objective.value(problem, beams, jnp.zeros_like(problem.eps))
         first_rates = jnp.where(number > 0, old.state.first_rates, rates)
         # The steps use a coarse integration rule, which can mistake a tiny loss for a gain.
         better = (score > old.score) & (rates >= first_rates).all((0, 1))
@@ -77,7 +77,7 @@ def _lower_outages(
     beams, and the lanes in which the search met NaN.
     """
     layout, optimizer = problem.channel.layout, for_lanes(settings.optimizer)
-    method = settings.method._replace(searching=True)
+    method = settings.objective.method._replace(searching=True)
     users, count, nt, lanes = state.beams.tx.shape
     nr, each_end = state.beams.rx.shape[2], users * count
     log_eps = jnp.log(problem.eps).reshape(each_end, lanes)

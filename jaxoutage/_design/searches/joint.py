@@ -216,7 +216,7 @@ def _climb(
 
 def _round(number: Array, old: Entrants, problem: Problem, settings: Settings) -> Entrants:
     """Some steps on the exact loss, an exact score, and the test of the optimality conditions."""
-    layout, objective, method = problem.channel.layout, settings.objective, settings.method
+    layout, objective = problem.channel.layout, settings.objective
     descent, has_corners = old.state.descent, objective.multiplier_count(problem) > 0
     sharpness = jnp.take(jnp.array(_SHARPNESS), number, mode="clip")
     smoothing = Smoothing(sharpness, old.state.multipliers)
@@ -226,7 +226,7 @@ def _round(number: Array, old: Entrants, problem: Problem, settings: Settings) -
 
     def evaluate(point: LaneBeams, best: _Evaluation) -> tuple[Array, LaneBeams, _Evaluation]:
         def loss(both: tuple[LaneBeams, Array], guess: Array) -> tuple[Array, Value]:
-            return objective.evaluate(problem, beams_at(both[0]), method, guess, smoothing, both[1])
+            return objective.evaluate(problem, beams_at(both[0]), guess, smoothing, both[1])
 
         both = (point, jnp.zeros_like(best.sensitivities))
         found, slopes, value = with_gradient(loss)(both, best.value.per_stream)
@@ -259,7 +259,7 @@ def _round(number: Array, old: Entrants, problem: Problem, settings: Settings) -
 
     beams, (reached, per_stream) = beams_at(descent.point), descent.aux.value
     if (tidied := objective.tidied(problem, beams)) is not None:
-        beams, (reached, per_stream) = tidied, objective.value(problem, tidied, method, per_stream)
+        beams, (reached, per_stream) = tidied, objective.value(problem, tidied, per_stream)
     kept = (old.score, old.state.beams, old.state.per_stream)
     score, beams, per_stream = select(reached > old.score, (reached, beams, per_stream), kept)
 

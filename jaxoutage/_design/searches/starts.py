@@ -55,7 +55,7 @@ def needs_race(channel: LaneChannel, has_power_control: bool) -> Array | None:
     gain = total(abs2(rows), 2)  # [L, n, B]
     unit = jnp.moveaxis(rows * lax.rsqrt(in_range(gain))[:, :, None], 1, 0)
     identity = np.eye(len(unit))[..., None, None]
-    inverse = filters.solve_gram(unit, _LEAST_ERROR / 100, identity + 0 * unit[:, None, :, 0])
+    inverse = filters.solve_gram(unit, _LEAST_ERROR / 100, 0 * unit[:, None, :, 0] + identity)
     # What is left of each stream's gain once zero forcing has nulled the rest of its cell.
     apart = layout.by_user(gain / total(inverse.real * identity).swapaxes(0, 1))
     error = precoders.mean_error_gain(channel) * np.array(layout.tx_antennas)[:, None]

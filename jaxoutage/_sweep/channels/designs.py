@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxoutage._design.public.baseline_beams import duality_beams
-from jaxoutage._design.public.given_beams import score_beams
 from jaxoutage._design.public.least_power import allocate_power, minimize_power
-from jaxoutage._design.public.rate_and_outage import design_beams
-from jaxoutage._design.result import Design
+from jaxoutage._design.public.rate_and_outage import design_beams, score_beams
+from jaxoutage._design.result import Design, meets
 from jaxoutage._model.beams import Beams
 from jaxoutage._model.channel import Channel
 from jaxoutage._model.layout import Layout
@@ -64,7 +63,7 @@ def judged(
     xp = host.namespace(found, targets)
     feasible, outage, power = map(xp.asarray, (found.feasible, found.outage, found.power))
     if targets.rate is not None:
-        is_met = (outage <= targets.eps * (1 + np.finfo(outage.dtype).eps ** 0.5)).all((-2, -1))
+        is_met = meets(outage, targets.eps).all((-2, -1))
         if targets.power is not None:
             is_met &= (power <= targets.power * (1 + SLACK)).all(-1)
         power, feasible = (
