@@ -215,7 +215,7 @@ def _cost(problem: TracedProblem, data: Any, draws: checks.Shape) -> Cost:
     seconds = 2e-5 * (10 + variables) * (4 + constraints)
     each = sum(x.dtype.itemsize * np.prod(x.shape[len(draws) :]) for x in jax.tree.leaves(data))
     block = min(32 * problem.width, _BLOCK_BYTES // (int(each) + 16 * variables))
-    return Cost(seconds, 10, max(block, problem.width), slots=problem.width, has_quick_build=False)
+    return Cost(seconds, 10, max(block, problem.width), slots=problem.width, quick_slowdown=30)
 
 
 def _best_start(found: dict[str, Any]) -> Optimum:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxoutage._model import padding
 from jaxoutage._model.batched import Batched
-from jaxoutage._model.channel import Channel, require_channel
+from jaxoutage._model.channel import Channel, all_in_draw, require_channel
 from jaxoutage._numerics import checks, host
 
 
@@ -96,7 +96,7 @@ def serving_antennas(channel: Channel) -> padding.Counts:
 
 def screen_beams(channel: Channel, beams: Beams) -> tuple[Beams, Array]:
     """The beams with zeros at padded antennas and in invalid draws, and the mask of valid draws."""
-    valid = jnp.isfinite(beams.tx).all((-3, -2, -1)) & jnp.isfinite(beams.rx).all((-3, -2, -1))
+    valid = all_in_draw(beams.tx.ndim - 3, jnp.isfinite(beams.tx), jnp.isfinite(beams.rx))
     keep = valid[..., None, None, None]
     tx_present = padding.mask(channel.tx_antennas)[list(channel.serving)]
     tx = jnp.where(keep & tx_present[..., None], beams.tx, 0)

@@ -204,17 +204,19 @@ def require_channel(channel: Any) -> None:
         )
 
 
+def all_in_draw(batch_axes: int, *masks: Array) -> Array:
+    """Whether all entries of all masks are true in each draw. It takes one kernel."""
+    return jnp.concatenate([jax.lax.collapse(mask, batch_axes) for mask in masks], -1).all(-1)
+
+
 def screen_channel(channel: Channel) -> tuple[Channel, Array]:
     """The channel with zeros in its invalid draws, and the mask [...] of the valid ones.
 
     Traced values cannot raise an error, so an invalid draw gets NaN as its result. Its inputs are
     zeroed first, since a NaN among them would spread to any gradient that the draws share.
     """
-    valid = (
-        jnp.isfinite(channel.estimate).all((-4, -3, -2, -1))
-        & checks.is_nonnegative(channel.noise_var).all(-1)
-        & checks.is_nonnegative(channel.error_var).all((-2, -1))
-    )
+    variances = map(checks.is_nonnegative, (channel.noise_var, channel.error_var))
+    valid = all_in_draw(channel.noise_var.ndim - 1, jnp.isfinite(channel.estimate), *variances)
     for correlation in (channel.tx_corr, channel.rx_corr):
         if correlation is not None:
             valid &= is_semidefinite(correlation).all((-2, -1))

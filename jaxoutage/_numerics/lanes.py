@@ -76,6 +76,15 @@ def stored(tree: Any) -> Any:
     return jax.tree.map(rebuilt, tree, lax.optimization_barrier(jax.tree.map(_real_parts, tree)))
 
 
+def apart(tree: Any) -> Any:
+    """A function's inputs, kept from fusing with their source if there are few lanes.
+
+    Every use of the function then gives the same kernels, which XLA compiles only once.
+    """
+    is_small = jax.tree.leaves(tree)[0].shape[-1] <= FEW_LANES
+    return lax.optimization_barrier(tree) if is_small else tree
+
+
 def abs2(z: Any) -> Any:
     """|z|², which unlike `abs` has a derivative at 0."""
     return z.real**2 + z.imag**2
@@ -125,9 +134,13 @@ def repeat(tree: Any, times: int) -> Any:
     return jax.tree.map(lambda x: jnp.tile(x, times), tree)
 
 
+def on_cpu() -> bool:
+    return current_device().platform == "cpu"
+
+
 def device_width(width: int) -> int:
     """A number of lanes that was chosen for a CPU, widened if the work is for an accelerator."""
-    return width if current_device().platform == "cpu" else width * ACCELERATOR_WIDENING
+    return width if on_cpu() else width * ACCELERATOR_WIDENING
 
 
 def map_blocks(function: Callable[..., Any], *args: Any, width: int, axis: int = -1) -> Any:
@@ -184,7 +197,7 @@ def update_where(
     The active lanes are gathered into groups of `width` on a CPU, and of more on an accelerator.
     """
     lanes, width = active.shape[-1], device_width(width)
-    if lanes <= width:
+    if lanes <= width * (1 if on_cpu() else 2):  # a GPU gains nothing by gathering two groups
         return lax.cond(
             active.any(), lambda: select(active, step(state, fixed), state), lambda: state
         )

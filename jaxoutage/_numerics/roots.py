@@ -47,7 +47,7 @@ class RootSearch(NamedTuple):
         return self.last_move > 0
 
     def goes_on(self) -> Array:
-        return (self.steps < _MAX_STEPS) & self.is_running.any()
+        return ((self.steps < _MAX_STEPS) & self.is_running).any()
 
     @property
     def root(self) -> Array:

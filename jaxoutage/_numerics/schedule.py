@@ -5,14 +5,14 @@ times come from a model and not from a clock. So a script makes the same choices
 gets the same roundings.
 """
 
+import math
 from collections.abc import Collection
 from typing import NamedTuple
 
 from jaxoutage._numerics.lanes import ACCELERATOR_WIDENING
 
-# A quick compile takes this share of a full one, and its program runs this many times longer.
-_QUICK_COMPILE = 0.3
-_QUICK_SLOWDOWN = 6
+# A quick compile takes this share of a full one.
+_QUICK_COMPILE = 0.4
 # A block's overhead: this time in Python, plus the time of this many draws for unused SIMD lanes.
 _BLOCK_SECONDS = 2e-4
 _BLOCK_DRAWS = 4
@@ -32,8 +32,8 @@ class Cost(NamedTuple):
     # If not 0, the function treats its block as a queue, and works on this many draws at a time. It
     # also gets the argument `count`, the number of real draws, so that it can skip the padding.
     slots: int = 0
-    # False for a program that runs so slowly without optimising that a quick build never pays.
-    has_quick_build: bool = True
+    # How many times longer it runs if compiled quickly. Err high where the cost is only a guess.
+    quick_slowdown: float = 6
 
 
 class Build(NamedTuple):
@@ -54,12 +54,12 @@ class Schedule:
         else:
             widest = max(1, min(cost.block, int(_LONGEST_BLOCK_SECONDS / cost.draw_seconds)))
             sizes = {min(size, widest) for size in (1, 8, 72, 520, 1000, widest)}
-            enough = max(1, int(_QUICK_BLOCK_SECONDS / _QUICK_SLOWDOWN / cost.draw_seconds))
+            enough = max(1, int(_QUICK_BLOCK_SECONDS / cost.quick_slowdown / cost.draw_seconds))
             quick = min(1 << (enough.bit_length() - 1), widest, _MOST_QUICK_DRAWS)
         if cost.slots:  # a queue skips its padding, so one size serves every number of draws
             sizes, quick = {cost.block}, cost.block
         self._builds = [Build(size, True) for size in sorted(sizes)]
-        if cost.has_quick_build and not accelerator:
+        if cost.quick_slowdown < math.inf and not accelerator:
             self._builds.append(Build(quick, False))
 
     def fastest(self, draws: int) -> Build:
@@ -101,7 +101,7 @@ class Schedule:
         return blocks * _BLOCK_SECONDS + turns * self._draw_seconds(build) * (size + wasted)
 
     def _draw_seconds(self, build: Build) -> float:
-        return self._cost.draw_seconds * (1 if build.optimized else _QUICK_SLOWDOWN)
+        return self._cost.draw_seconds * (1 if build.optimized else self._cost.quick_slowdown)
 
     def _compile(self, build: Build) -> float:
         return self._cost.compile_seconds * (1 if build.optimized else _QUICK_COMPILE)

@@ -110,7 +110,7 @@ def descend(
         return carry[0] + 1, new, is_done(new)
 
     start = (jnp.array(0), descent, jnp.zeros_like(descent.met_nan))
-    return lax.while_loop(lambda carry: (carry[0] < steps) & ~carry[2].all(), advance, start)[1]
+    return lax.while_loop(lambda carry: ((carry[0] < steps) & ~carry[2]).any(), advance, start)[1]
 
 
 def for_lanes(optimizer: Optimizer | None, memory: int = 5) -> LaneOptimizer:

@@ -65,7 +65,7 @@ def race(
     draws = scores(entrants).shape[1]
     carry = (0, ~entrants.stopped, entrants, jnp.zeros((rounds, count, draws)))
     played, _, entrants, history = lax.while_loop(
-        lambda carry: (carry[0] < rounds) & carry[1].any(), play, carry
+        lambda carry: ((carry[0] < rounds) & carry[1]).any(), play, carry
     )
     history = jnp.where(jnp.arange(rounds)[:, None, None] < played, history, scores(entrants))
     if count > 1:

@@ -95,7 +95,7 @@ def _share_failed(
     numbers = np.arange(math.prod(draws), dtype=np.uint32).reshape(draws)
     seconds = 2.0 ** round(math.log2(-(-chunks // tasks) * chunk * per_sample * _SECONDS_PER_ENTRY))
     together = max(_CHUNK_ENTRIES // (chunk * per_sample), 1)
-    cost = dispatch.Cost(seconds, _COMPILE_SECONDS, together, has_quick_build=False)
+    cost = dispatch.Cost(seconds, _COMPILE_SECONDS, together, quick_slowdown=math.inf)
     failures = dispatch.run(
         _count_failures,
         {

@@ -77,7 +77,7 @@ def subspaces(problem: Problem, init: LaneBeams | None, key: Array, settings: Se
 
     leak = jnp.full_like(wanted, jnp.inf)
     carry = (0, leak > 0, (normalize(init), leak))
-    beams, _ = lax.while_loop(lambda c: (c[0] < iterations) & c[1].any(), advance, carry)[2]
+    beams, _ = lax.while_loop(lambda c: ((c[0] < iterations) & c[1]).any(), advance, carry)[2]
     return Solution(beams, leaked_share(channel, beams) <= 1e-6)
 
 

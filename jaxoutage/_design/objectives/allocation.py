@@ -94,7 +94,7 @@ def allocate(
         return number + 1, select(old.allocation.converged, old, new)
 
     def is_running(carry: tuple[Array, _Step]) -> Array:
-        return (carry[0] < effort.most_steps) & ~carry[1].allocation.converged.all()
+        return ((carry[0] < effort.most_steps) & ~carry[1].allocation.converged).any()
 
     blank = jnp.zeros_like(_flat(powers))
     start = _Step(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxoutage._numerics.floats import power_of_two
-from jaxoutage._numerics.lanes import stored, total
+from jaxoutage._numerics.lanes import apart, stored, total
 from jaxoutage._numerics.pairs import Pair
 from jaxoutage.quadform._contour.integrand import Integrand
 from jaxoutage.quadform._contour.path import SADDLE_TOLERANCE, Contour, Node
@@ -68,8 +68,7 @@ def with_partials(kind: str, rule: Rule, x: Array, form: Form) -> tuple[Array, A
 @partial(jax.jit, static_argnums=0)
 def _place(rule: Rule, x: Array, form: Form) -> tuple[Contour, ScaledForm, Array]:
     """The contour through the saddle. The integral does not depend on it, so it is held fixed."""
-    # The barrier makes every use of this function the same kernels, which XLA compiles once.
-    scaled = ScaledForm.of(*lax.optimization_barrier((x, form)))
+    scaled = ScaledForm.of(*apart((x, form)))
     distance = find_saddle(scaled, with_pole=True, tolerance=SADDLE_TOLERANCE)
     terms = scaled.tilted(distance)
     balance = lax.stop_gradient(terms.balance(pole=1)[0])

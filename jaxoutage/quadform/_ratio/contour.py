@@ -24,7 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxoutage._numerics.lanes import stored, total
+from jaxoutage._numerics.lanes import apart, stored, total
 from jaxoutage._numerics.pairs import Pair
 from jaxoutage.quadform._contour.integrand import CommonFactor, FactorAtNode, Integrand
 from jaxoutage.quadform._contour.path import SADDLE_TOLERANCE, Contour, Node
@@ -61,7 +61,7 @@ class _Sums(NamedTuple):
 @partial(jax.jit, static_argnums=0)
 def place(rule: Rule, relative: Array, factors: Factors, guess: Array) -> Placed:
     """The contour for a threshold. `guess` is the tilt at a threshold nearby, or else 0."""
-    relative, factors, guess = lax.optimization_barrier((relative, factors, guess))
+    relative, factors, guess = apart((relative, factors, guess))
     tilt = find_saddle(relative, factors, guess, with_pole=True, tolerance=SADDLE_TOLERANCE)
     tilted = TiltedRatio.of(relative, factors, tilt)
     balance, integrand = tilted.balance(pole=1)[0], _integrand(tilted)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxoutage._numerics.lanes import abs2, inner, largest, select, stored, total
+from jaxoutage._numerics.lanes import abs2, apart, inner, largest, select, stored, total
 from jaxoutage._numerics.linalg import eigenvalue_rounding, eigh
 from jaxoutage._numerics.pairs import Pair
 from jaxoutage.quadform._form import Form
@@ -112,8 +112,7 @@ class Decomposed(NamedTuple):
 @jax.jit
 def decompose(ratio: Ratio) -> Decomposed:
     """The one-factor model of a ratio, and what follows from it without any integral."""
-    # The barrier makes every use of this function the same kernels, which XLA compiles once.
-    ratio = lax.optimization_barrier(ratio)
+    ratio = apart(ratio)
     mean, weights, loadings, basis = _given_the_signal(ratio.mean, ratio.cov)
     powers, first = mean.abs2 + weights + loadings**2, is_first(weights)
     signal, disturbance = stored((powers[0], total(jnp.where(first, 0, powers)) + ratio.rest.mean))
@@ -218,7 +217,7 @@ def _conditional_eigenbasis(
         return number + 1, is_short, variance, values, vectors, along
 
     def goes_on(state: tuple[Array, ...]) -> Array:
-        return (state[0] == 0) | ((state[0] < 3) & state[1].any())
+        return ((state[0] == 0) | ((state[0] < 3) & state[1])).any()
 
     blank = jax.tree.map(jnp.zeros_like, (0, top > 0, top, column.real, others, column))
     return lax.while_loop(goes_on, turn, (*blank[:2], variance, *blank[3:]))[2:]

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxoutage._numerics.lanes import FEW_LANES, UNROLL_LIMIT, largest, select, total
+from jaxoutage._numerics.lanes import FEW_LANES, UNROLL_LIMIT, largest, on_cpu, select, total
 from jaxoutage._numerics.pairs import Pair
 from jaxoutage._numerics.smoothness import first_order_only
 from jaxoutage.quadform._form import Form
@@ -103,7 +103,7 @@ def one_pole_sums(x: Array, form: Form, terms: int, unroll: int = 13) -> tuple[S
     h, running = lax.scan(lower_order, (one, one), orders, unroll=UNROLL_LIMIT)[0]
     start: tuple[Array, ...] = (h, running, running, h, one)
     inverses = jnp.asarray(1 / np.arange(1, terms), y.dtype)
-    unroll = unroll if y.size > FEW_LANES else 1
+    unroll = 1 if y.size <= FEW_LANES else unroll if on_cpu() else 40
     h, running, tail, density, denominator = lax.scan(add_term, start, inverses, unroll=unroll)[0]
     rounding = _inexactness(pole, y, terms + x / pole.weight)
 
