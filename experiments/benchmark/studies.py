@@ -14,7 +14,7 @@ from experiments.gallery import problems
 from experiments.gallery.published import SURFACE_RATES, least_surface_power
 
 HEADINGS = ["Work", "`study`", "Beside", "Ratio"]
-DRAWS, _MANY_DRAWS = 2000, 20_000
+DRAWS, _MANY_DRAWS = 2000, 10_000
 
 
 def rows() -> Iterator[list[str]]:

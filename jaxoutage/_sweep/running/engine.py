@@ -25,6 +25,7 @@ _MOST_DRAWS = 10**9 - 1
 
 def run(plan: Plan, cluster: Cluster, out: PathLike | None, redo: Any, progress: bool) -> "Dataset":
     """The plan's results. `out`, `redo` and `progress` are the arguments of `sweep` and `study`."""
+    redo = () if redo is None else redo
     redo = tuple(redo) if isinstance(redo, Iterable) and not isinstance(redo, str) else (redo,)
     for label in redo:
         checks.require_choice("redo", label, plan.coordinates["algorithm"])

@@ -1,5 +1,6 @@
 """What a call of a method leaves behind: its results as named arrays, and its time."""
 
+import dataclasses
 import threading
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -57,7 +58,7 @@ def as_chunk(result: Any, draws: int, source: str, taken: Collection[str]) -> Ch
                 f"{source} returned {name!r}, but a setting or another part of the results has "
                 "that name. Rename it, in a score if need be."
             )
-        array = np.array(checks.as_numbers(f"What {source} returned as {name!r}", _unmasked(value)))
+        array = np.array(checks.as_numbers(f"{source} returned {name!r}, which", _unmasked(value)))
         if array.shape[:1] != (draws,):
             raise ValueError(
                 f"{source} returned {name!r} with the shape {array.shape}, but it needs a first "
@@ -94,6 +95,8 @@ def _named(name: str, result: Any) -> Iterator[tuple[str, Any]]:
         result = result._asdict()
     elif isinstance(result, Beams):
         result = {"tx": result.tx, "rx": result.rx}
+    elif dataclasses.is_dataclass(result):
+        result = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     if isinstance(result, Mapping):
         for key, value in result.items():
             yield from _named(f"{name}_{key}" if name else str(key), value)

@@ -1,5 +1,7 @@
 """What a study computes, how it calls the user's functions, and what it refuses."""
 
+import collections
+import dataclasses
 import functools
 import time
 import tracemalloc
@@ -134,6 +136,12 @@ def test_results_that_differ_between_methods_are_widened_and_filled(name, tmp_pa
     np.testing.assert_array_equal(results.ok, [ROWS > 1, ROWS * np.nan])
     np.testing.assert_array_equal(results.m.sel(m_axis1=1), [ROWS * np.nan, 2 * ROWS])
     assert results.file_z[0, 3] == 3j and results.file_z[1].isnull().all()
+
+
+@pytest.mark.parametrize("make", [collections.namedtuple, dataclasses.make_dataclass])
+def test_the_fields_of_a_record_are_stored(make):
+    record = make("Record", ["low", "high"])
+    np.testing.assert_array_equal(plain(lambda d: record(d, d + 1)).high[0], ROWS + 1)
 
 
 def test_an_optimum_is_stored_and_one_program_serves_the_grid(monkeypatch):
