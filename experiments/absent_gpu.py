@@ -42,7 +42,14 @@ gpu_device_info {
 }
 platform_name: "CUDA"
 """
-HEADINGS = ["Call", "Kernels", "Loops that wait for the host", "Serial scatters", "Compiling"]
+HEADINGS = [
+    "Call",
+    "Kernels",
+    "Loops that wait for the host",
+    "Serial scatters",
+    "Memory",
+    "Compiling",
+]
 
 
 def cases() -> dict[str, Callable[[], Any]]:
@@ -61,6 +68,10 @@ def cases() -> dict[str, Callable[[], Any]]:
         sinr = (h @ x["W"]).sinr(np.arange(2), noise_var=1e-11)
         return jnp.sum(abs(x["W"]) ** 2), [sinr.ppf(0.05) / 3 - 1]
 
+    def large(W: Any, h: Any) -> tuple[Any, Any]:
+        gains = abs(h @ W) ** 2
+        return jnp.sum(abs(W) ** 2), [2 * jnp.diag(gains) - gains.sum(1) - 1]
+
     def gradient() -> Any:
         slopes = jax.jit(jax.grad(lambda b, c: jo.outage_probability(c, b, 1.0).sum()))
         return slopes.lower(beams, pairs).compile()(beams, pairs)
@@ -73,21 +84,24 @@ def cases() -> dict[str, Callable[[], Any]]:
         "joint": lambda: jo.design_beams(pairs, 0.1),
         "least_power": lambda: jo.minimize_power(cell, 2, 0.1),
         "surface": lambda: jo.minimize(reflected, start, surface),
+        "one_32x128": lambda: jo.minimize(
+            large, np.ones((1, 128, 32), complex), np.ones((1, 32, 128), complex)
+        ),
         "sweep": lambda: jo.sweep(pairs, eps=0.1, algorithms=["max_sinr"], progress=False),
         "command": lambda: run_command(["design", "--example"]),
     }
 
 
 @contextlib.contextmanager
-def on_an_a100() -> Iterator[list[str]]:
-    """Make it the default device, and collect the text of each program compiled for it."""
+def on_an_a100() -> Iterator[list[Any]]:
+    """Make it the default device, and collect each program compiled for it."""
     topology = topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=A100)
     programs, cpu = [], jax.devices("cpu")[0]
     compile_, device_put = jax.stages.Lowered.compile, jax.device_put
 
     def recorded(*arguments: Any, **options: Any) -> Any:
         compiled = compile_(*arguments, **options)
-        programs.append(compiled.as_text())
+        programs.append(compiled)
         return compiled
 
     def on_the_host(arrays: Any, device: Any = None) -> Any:
@@ -112,14 +126,16 @@ def row(name: str, call: Callable[[], Any]) -> list[str]:
                 raise
         else:
             raise RuntimeError(f"{name} ended, or was refused, without trying to run on the A100.")
-    text = "\n".join(programs)
+    text = "\n".join(program.as_text() for program in programs)
     if re.search(r'custom_call_target="[^"]*(lapack|callback)', text):
         raise RuntimeError(f"{name} was compiled with code that only runs on the host.")
     loops = re.findall(r" while\(.*", text)
     kernels = len(re.findall(r" (?:fusion|custom-call)\(", text))
     waiting = sum("known_trip_count" not in loop for loop in loops)
     serial = sum(bool(re.search(r'op_name="[^"]*scatter[^"/]*"', loop)) for loop in loops)
-    return [name, *map(str, (kernels, waiting, serial)), f"{time.perf_counter() - start:.0f} s"]
+    memory = max(program.memory_analysis().temp_size_in_bytes for program in programs)
+    costs = f"{memory / 1e6:,.0f} MB", f"{time.perf_counter() - start:.0f} s"
+    return [name, *map(str, (kernels, waiting, serial)), *costs]
 
 
 def main() -> int:

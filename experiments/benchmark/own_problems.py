@@ -12,20 +12,19 @@ import jax
 import numpy as np
 
 import jaxoutage as jo
-from experiments.benchmark.growth import peak_bytes
 from experiments.benchmark.measure import duration, once
 from experiments.gallery import problems
 from experiments.gallery.slsqp import Slsqp
 
 HEADINGS = [
     *("Problem", "Each start", "SLSQP, each", "Ratio", "Gain in the objective"),
-    *("First answer, 8 draws", "10× the starts", "Peak memory, before and after"),
+    *("Evaluations", "First answer", "With a new number"),
 ]
-STARTS, _PEER_STARTS = 512, 64
+STARTS, _PEER_STARTS = 128, 8
 
 
 def rows() -> Iterator[list[str]]:
-    for name in ("surface", "rate_splitting", "protected"):
+    for name in problems.MODELS:
         command = [sys.executable, "-m", __name__, name]
         yield json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
@@ -33,19 +32,21 @@ def rows() -> Iterator[list[str]]:
 def _row(name: str) -> list[str]:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
-    problem, inputs = problems.MODELS[name].problem, problems.new_draws(name, 10 * STARTS)
+    problem, inputs = problems.MODELS[name].problem, problems.new_draws(name, STARTS)
 
-    def solve(count: int) -> tuple[jo.Optimum, float]:
-        some = jax.tree.map(lambda x: x[:count], inputs)
-        return once(lambda: jo.minimize(problem, *some, progress=False))
+    def solve(count: int, price: float) -> tuple[jo.Optimum, float]:
+        def priced(x: dict, d: dict) -> tuple:
+            objective, constraints = problem(x, d)
+            return price * objective, constraints
 
-    first_seconds = solve(8)[1]
-    found, seconds = solve(STARTS)
-    peak = peak_bytes()
-    growth, later_peak = solve(10 * STARTS)[1] / seconds, peak_bytes()
+        some, bounds = jax.tree.map(lambda x: x[:count], inputs), problems.bounds(name)
+        return once(lambda: jo.minimize(priced, *some, bounds=bounds, progress=False))
+
+    first_seconds, again_seconds = solve(2, 2.0)[1], solve(2, 3.0)[1]
+    found, seconds = solve(STARTS, 1.0)
 
     draws = list(problems.each_draw(jax.tree.map(lambda x: x[:_PEER_STARTS], inputs)))
-    peer = Slsqp(problem, *draws[0])
+    peer = Slsqp(problem, *draws[0], problems.bounds(name))
     answers, peer_seconds = once(lambda: [peer.solve(*draw).value for draw in draws])
     ours, theirs = np.asarray(found.value)[:_PEER_STARTS], np.array(answers)
     solved = np.isfinite(theirs)
@@ -54,8 +55,11 @@ def _row(name: str) -> list[str]:
     return [
         *(f"`{name}`", duration(each), duration(peer_each), f"**{peer_each / each:.1f}× faster**"),
         f"{gain:+.2%}" + ("" if gain > -0.005 else " **FAILED**"),
-        *(f"{first_seconds:.1f} s", f"{growth:.1f}× the time"),
-        f"{peak / 1e6:,.0f} and {later_peak / 1e6:,.0f} MB",
+        *(
+            f"{np.median(found.evaluations):.0f}",
+            f"{first_seconds:.1f} s",
+            f"{again_seconds:.2f} s",
+        ),
     ]
 
 

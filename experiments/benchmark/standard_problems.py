@@ -33,6 +33,7 @@ class Answer(NamedTuple):
     converged: bool
 
 
+@functools.cache
 def standard_problems() -> dict[str, Standard]:
     # Importing all of sif2jax builds hundreds of large problems, which takes over a minute.
     spec: Any = importlib.util.find_spec("sif2jax")

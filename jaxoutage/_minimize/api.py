@@ -24,6 +24,7 @@ _TOLERANCE = {"float32": 1e-5, "float64": 1e-9}
 # These endings point to a fault in the model, not to a hard draw.
 _WARNED = [Status.NO_SLOPE, Status.UNBOUNDED, Status.NAN_AT_START, Status.NAN_SLOPE_AT_START]
 _BLOCK_BYTES = 2**25
+_TINY_SECONDS = 4e-3
 _LEAST_RESULT_BYTES = 128
 
 
@@ -87,9 +88,7 @@ def minimize(
     seeds, from_seed = _seeds(start, starts, key, draws)
     # Starts are a batch axis before the draws', so the dispatch never copies the data for them.
     per_draw = {"seed": seeds, "data": PerDraw(data, draws)}
-    seed, draw = (
-        jax.tree.map(lambda x: _without_batch(x, len(b)), t) for t, b in per_draw.values()
-    )  # noqa: B023
+    seed, draw = map(_shapes_of_one, per_draw.values())
     searches = starts * math.prod(draws)
     # On a CPU one program serves any number of draws. An accelerator has one for 1, 8, 64, ...
     most = 8 ** math.ceil(math.log2(max(searches, 1)) / 3)
@@ -205,17 +204,24 @@ def _working(name: str, leaf: Any) -> Any:
     return (checks.as_complex if jnp.iscomplexobj(leaf) else checks.as_real)(name, leaf)
 
 
-def _without_batch(leaf: Any, axes: int) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(leaf.shape[axes:], jax.dtypes.canonicalize_dtype(leaf.dtype))
+def _shapes_of_one(argument: PerDraw) -> Any:
+    def shape(leaf: Any) -> jax.ShapeDtypeStruct:
+        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
+        return jax.ShapeDtypeStruct(leaf.shape[len(argument.batch) :], dtype)
+
+    return jax.tree.map(shape, argument.tree)
 
 
 def _cost(problem: TracedProblem, data: Any, draws: checks.Shape) -> Cost:
-    """A guess from the sizes alone. It only sets how many starts go to a core at once."""
+    """A guess from the sizes alone. It sets how many starts go to a core at once, and the build."""
     variables, constraints = sum(problem.variables.counts), sum(problem.constraints.counts)
     seconds = 2e-5 * (10 + variables) * (4 + constraints)
     each = sum(x.dtype.itemsize * np.prod(x.shape[len(draws) :]) for x in jax.tree.leaves(data))
     block = min(32 * problem.width, _BLOCK_BYTES // (int(each) + 16 * variables))
-    return Cost(seconds, 10, max(block, problem.width), slots=problem.width, quick_slowdown=30)
+    # The guess misses the problem's own work, which a quick build slows most in a large problem.
+    slowdown = 30 if seconds < _TINY_SECONDS else 100
+    block = max(block, problem.width)
+    return Cost(seconds, 10, block, slots=problem.width, quick_slowdown=slowdown)
 
 
 def _best_start(found: dict[str, Any]) -> Optimum:

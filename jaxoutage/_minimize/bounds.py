@@ -10,7 +10,10 @@ from jaxoutage._numerics import checks, host
 
 
 def spread_bounds(bounds: Any, x: Any, d: Any) -> tuple[Any, Any]:
-    """One draw's lower and upper bounds, each a real pytree like x. Only x's shapes are used."""
+    """One draw's lower and upper bounds, each a real pytree like x. Only x's shapes are used.
+
+    A leaf that was given no bound has a Python float, ±inf, in its place.
+    """
     pair = bounds(d) if callable(bounds) else bounds
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise ValueError(
@@ -58,10 +61,12 @@ def _spread(name: str, bound: Any, x: Any, none: float) -> Any:
 
 
 def _for_leaf(name: str, bound: Any, leaf: Any, none: float) -> Any:
+    if bound is None:
+        return none
     if isinstance(bound, list | tuple):
         bound = [none if entry is None else entry for entry in bound]
     with jax.ensure_compile_time_eval():
-        bound = checks.as_real(name, none if bound is None else bound)
+        bound = checks.as_real(name, bound)
     if jnp.iscomplexobj(leaf) and (checks.is_traced(bound) or np.any(np.asarray(bound) != none)):
         raise ValueError(
             f"{name} bounds a complex array, but only real ones can have bounds. Give None for it, "
@@ -78,8 +83,22 @@ def _for_leaf(name: str, bound: Any, leaf: Any, none: float) -> Any:
         ) from error
 
 
+def bounded_count(lower: Any, upper: Any, x: Any) -> int:
+    """How many variables are in the real leaves that were given a bound, finite or not."""
+    leaves = zip(*map(jax.tree.leaves, (lower, upper, x)), strict=True)
+    return sum(
+        leaf.size
+        for *sides, leaf in leaves
+        if not jnp.iscomplexobj(leaf) and not all(isinstance(side, float) for side in sides)
+    )
+
+
 def packed_bound(bound: Any, x: Any) -> jax.Array:
     """As a vector that matches the packed x."""
     pairs = zip(jax.tree.leaves(bound), jax.tree.leaves(x), strict=True)
-    parts = [part.ravel() for part, leaf in pairs for _ in range(1 + jnp.iscomplexobj(leaf))]
+    parts = [
+        np.full(leaf.size, part) if isinstance(part, float) else part.ravel()
+        for part, leaf in pairs
+        for _ in range(1 + jnp.iscomplexobj(leaf))
+    ]
     return host.namespace(parts).concatenate(parts, dtype=checks.real_dtype())

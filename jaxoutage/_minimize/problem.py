@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxoutage._minimize.bounds import packed_bound, spread_bounds
+from jaxoutage._minimize.bounds import bounded_count, packed_bound, spread_bounds
 from jaxoutage._minimize.constraints import is_equal, kinds, unmarked
 from jaxoutage._minimize.program import Program, trace
 from jaxoutage._minimize.sqp.search import state_size
@@ -47,19 +47,21 @@ def trace_problem(
     `searches` is how many there will be, or None if the programs must serve any number.
     """
     x = jax.eval_shape(lambda *both: _explained("start", start, *both), seed, draw)
-    variables, returned = Packing.of(x), []
+    variables, returned, bounded = Packing.of(x), [], []
     size = sum(variables.counts)
     if not size:
         raise ValueError("start holds no variables: pass arrays, or a dict of them.")
 
-    def first(seed: Any, d: Any) -> tuple[Array, ...]:
+    def limits(d: Any) -> tuple[Any, Any]:
         given = (
-            (lambda d: _explained("bounds", lambda _, d: bounds(d), None, d))
-            if callable(bounds)
-            else bounds
+            _explained("bounds", lambda _, d: bounds(d), None, d) if callable(bounds) else bounds
         )
-        pair = spread_bounds((None, None) if bounds is None else given, x, d)
-        return pack(start(seed, d)), *(packed_bound(bound, x) for bound in pair)
+        return spread_bounds((None, None) if bounds is None else given, x, d)
+
+    def first(seed: Any, d: Any) -> tuple[Array, ...]:
+        lower, upper = limits(d)
+        bounded.append(bounded_count(lower, upper, x))
+        return pack(start(seed, d)), packed_bound(lower, x), packed_bound(upper, x)
 
     def packed(vector: Array, d: Any) -> tuple[Array, Array]:
         results = checked_results(_explained("problem", problem, variables.unpack(vector), d))
@@ -78,26 +80,27 @@ def trace_problem(
         wide = jax.tree.map(lambda x: jax.ShapeDtypeStruct((width, *x.shape), x.dtype), shapes)
         return trace(jax.vmap(function), *wide)
 
+    def traced(width: int) -> tuple[TracedProblem, dict[str, Any]]:
+        vector = jax.ShapeDtypeStruct((size,), jnp.result_type(float))
+        beginning, of_start = batched(first, width, seed, draw)
+        evaluation, of_evaluate = batched(evaluate, width, vector, draw)
+        constraints, equalities, partners = returned[-1]
+        form = Form(variables.counts, equalities, partners, bounded[-1])
+        programs = TracedProblem(beginning, evaluation, variables, constraints, form, width)
+        return programs, {"start": of_start, "evaluate": of_evaluate}
+
     # The constraints are not known before the first trace, and only many of them call for another.
-    vector = jax.ShapeDtypeStruct((size,), jnp.result_type(float))
-    guess = _width(size, 0, bounds is not None, searches)
-    second, of_evaluate = batched(evaluate, guess, vector, draw)
-    constraints, equalities, partners = returned[-1]
-    width = _width(size, len(equalities), bounds is not None, searches)
-    if width != guess:
-        second, of_evaluate = batched(evaluate, width, vector, draw)
-    beginning, of_start = batched(first, width, seed, draw)
-    form = Form(variables.counts, equalities, partners, bounds is not None)
-    programs = TracedProblem(beginning, second, variables, constraints, form, width)
-    return programs, {"start": of_start, "evaluate": of_evaluate}
+    guess = traced(_width(Form(variables.counts, (), (), 0), searches))
+    width = _width(guess[0].form, searches)
+    return guess if width == guess[0].width else traced(width)
 
 
-def _width(size: int, constraints: int, has_bounds: bool, searches: int | None) -> int:
-    most = min(_VARIABLES_AT_ONCE // size, _ENTRIES_AT_ONCE // (size * (1 + constraints)))
-    width = int(np.clip(most, 1, _MOST_WIDTH))
+def _width(form: Form, searches: int | None) -> int:
+    size, rows = sum(form.leaves), 1 + max(len(form.equalities), form.slots)
+    width = int(np.clip(min(_VARIABLES_AT_ONCE, _ENTRIES_AT_ONCE // rows) // size, 1, _MOST_WIDTH))
     if device_width(width) == width:
         return 1 if searches == 1 else width
-    fitting = _NUMBERS_AT_ONCE // state_size(size, constraints, has_bounds)
+    fitting = _NUMBERS_AT_ONCE // state_size(form)
     return max(min(device_width(width), fitting, searches or fitting), 1)
 
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxoutage._minimize.problem import TracedProblem
 from jaxoutage._minimize.sqp import search
 from jaxoutage._minimize.sqp.accuracy import violations
-from jaxoutage._minimize.sqp.state import Search
+from jaxoutage._minimize.sqp.state import SLOTS, Search
 from jaxoutage._minimize.sqp.status import RUNNING, Status
 from jaxoutage._numerics.lanes import select
 
@@ -40,7 +40,9 @@ def solve_queue(
     end = size if count is None else count
     form = problem.form
     begin = jax.vmap(partial(search.begin, steps=steps, form=form))
-    advance = jax.vmap(partial(search.advance, tolerance=tolerance, steps=steps, form=form))
+    advance = jax.vmap(
+        partial(search.advance, tolerance=tolerance, steps=steps, form=form), axis_name=SLOTS
+    )
 
     def outcome(done: Search) -> dict[str, Array]:
         # The multipliers come back to the user's units. They mean nothing away from an optimum.
@@ -65,7 +67,9 @@ def solve_queue(
         results = jax.tree.map(lambda x, y: x.at[place].set(y, mode="drop"), old.results, found)
         job = jnp.where(is_done, old.next_job + jnp.cumsum(is_done) - 1, old.job)
         seeds, draws = jax.tree.map(lambda x: x[jnp.minimum(job, end - 1)], (seed, data))
-        fresh = begin(*problem.start(constants["start"], seeds, draws))
+        fresh = search.begun_again(
+            old.search, begin(*problem.start(constants["start"], seeds, draws))
+        )
         searches = jax.vmap(lambda new, *both: select(new, *both))(is_done, fresh, old.search)
         return _Slots(job, draws, searches, old.next_job + is_done.sum(), results)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxoutage._minimize.sqp.accuracy import Accuracy, epsilon
-from jaxoutage._minimize.sqp.qp import WorkingSet, combine, dots, slot_count
+from jaxoutage._minimize.sqp.qp import WorkingSet, combine, dots
 from jaxoutage._minimize.sqp.scaling import length, norm
 from jaxoutage._minimize.sqp.state import Form, Probes, Search
 from jaxoutage._minimize.sqp.step import Outlook, usable_bounds
@@ -47,7 +47,7 @@ def no_probes(form: Form) -> Probes:
     zero, none, count = jnp.zeros(()), jnp.zeros(size), jnp.zeros((), int)
     pairs = jnp.zeros((min(size, MOST_PROBES), size))
     weights = jnp.zeros(1 + constraints)
-    working = WorkingSet(*jnp.zeros((2, slot_count(constraints, size, form.has_bounds), size)))
+    working = WorkingSet(*jnp.zeros((2, form.slots, size)))
     return Probes(
         *(
             count,
@@ -90,6 +90,8 @@ def begun(search: Search, outlook: Outlook, form: Form) -> Probes:
         )
     return no_probes(form)._replace(
         stage=jnp.where((shift != 0).any(), Stage.BASE, Stage.CURVATURE).astype(int),
+        directions=search.probes.directions,  # only as many count as have been measured
+        changes=search.probes.changes,
         working=outlook.working,
         freedom=outlook.is_free.sum() - search.step.is_active.sum(),
         weights=weights,
@@ -119,13 +121,13 @@ def measured(
     convex = jnp.maximum(convex, epsilon() * stiffness) + flat
     factor = jnp.where(is_measured & (convex > 0), convex**-0.5, 0)
     pair = move * factor, (change + (convex - curvature) * move) * factor
-    is_place = (np.arange(len(old.directions)) == old.count)[:, None] & is_measured
+    place = jnp.where(old.stage == Stage.CURVATURE, old.measured, MOST_PROBES)
     new = old._replace(
         stage=jnp.where(old.stage == Stage.BASE, Stage.CURVATURE, old.stage).astype(int),
-        count=old.count + (old.stage == Stage.CURVATURE),
+        measured=old.measured + (old.stage == Stage.CURVATURE),
         gradient=jnp.where(is_usable & (old.stage == Stage.BASE), gradient, old.gradient),
-        directions=jnp.where(is_place, pair[0], old.directions),
-        changes=jnp.where(is_place, pair[1], old.changes),
+        directions=old.directions.at[place].set(pair[0], mode="drop"),
+        changes=old.changes.at[place].set(pair[1], mode="drop"),
         response=jnp.maximum(old.response, abs(change)),
         softest=softest[0],
         softest_change=softest[1],
@@ -180,34 +182,41 @@ def next_direction(
     """
     probes, working, size = search.probes, search.probes.working, len(search.trial)
 
-    def unexplained(gradient: Array) -> Array:
-        return working.unbalanced(
-            gradient - combine(dots(probes.directions, gradient), probes.changes)
+    is_stored = np.arange(len(probes.directions)) < probes.measured
+
+    def without(vector: Array, tests: Array, parts: Array) -> Array:
+        return vector - jnp.where(is_stored[:, None], dots(tests, vector)[:, None] * parts, 0).sum(
+            0
         )
+
+    def unexplained(gradient: Array) -> Array:
+        return working.unbalanced(without(gradient, probes.directions, probes.changes))
 
     left = unexplained(probes.gradient * outlook.is_free)
     is_explained = length(left) <= negligible
-    follows_gradient = ~is_explained & (probes.count % 2 == 1)
+    follows_gradient = ~is_explained & (probes.measured % 2 == 1)
     source = jnp.where(follows_gradient, left / length(left), seeded_direction(size, 0))
     # A little fresh noise supplies a new direction once the source has none left.
-    source = unexplained((source + 1e-4 * seeded_direction(size, probes.count)) * outlook.is_free)
+    source = unexplained(
+        (source + 1e-4 * seeded_direction(size, probes.measured)) * outlook.is_free
+    )
     move = search.model.inverse_hessian.times(source[None] * outlook.is_free)[0] * outlook.is_free
-    move = working.tangent(move - combine(dots(probes.changes, move), probes.directions))
+    move = working.tangent(without(move, probes.changes, probes.directions))
     move /= length(move)
 
     wanted = jnp.maximum(_LEAST_RANDOM_PROBES, steps_taken // 5)
-    is_done = probes.count >= jnp.minimum(probes.freedom, len(probes.directions))
+    is_done = probes.measured >= jnp.minimum(probes.freedom, len(probes.directions))
     is_done |= is_explained & (probes.freedom > _COMPLETE) & (probes.random_count >= wanted)
     is_done |= ~jnp.isfinite(move).all()
     is_counted = (probes.stage == Stage.CURVATURE) & ~follows_gradient
     new = probes._replace(direction=move, random_count=probes.random_count + is_counted)
-    return select(is_done, probes, new), is_done, length(left)
+    return new, is_done, length(left)
 
 
 def is_worth_a_look(probes: Probes) -> Array:
     """Only a large problem that curves up firmly in all measured directions needs no looks."""
     is_firm = probes.least_curvature > 1e-2 * probes.stiffness
-    return (probes.count > 0) & ~(is_firm & (probes.freedom > _COMPLETE))
+    return (probes.measured > 0) & ~(is_firm & (probes.freedom > _COMPLETE))
 
 
 def probe_move(probes: Probes) -> Array:
@@ -239,4 +248,4 @@ def needed_growth(search: Search, outlook: Outlook, known: Accuracy) -> Array:
     shown = jnp.maximum(shown, jnp.where(is_active, shares, 0).max(0, initial=0))
     width = (search.bounds.upper - search.bounds.lower) / model.sizes
     growth = jnp.minimum(jnp.minimum(shown**-0.5, 1e3), width)
-    return jnp.where((left > 0.01 * terms) & (growth > 30) & (probes.count > 0), growth, 1)
+    return jnp.where((left > 0.01 * terms) & (growth > 30) & (probes.measured > 0), growth, 1)

@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxoutage._minimize.sqp.flags import stored_flags
+
 # The most bounds that one step can take in. Its memory grows with this times the variables.
 MOST_BOUNDS = 128
 
@@ -29,6 +31,7 @@ class Subproblem(NamedTuple):
     is_equality: np.ndarray  # [m]
     most: Array
     room: tuple[Array, Array] | None  # lower and upper
+    slots: int  # the most constraints that can be active
     was_active: Array  # of every constraint, in the last step. These are tried first
 
 
@@ -76,14 +79,15 @@ def combine(weights: Array, rows: Array) -> Array:
     return (weights[:, None] * rows).sum(0)
 
 
-def slot_count(rows: int, size: int, has_bounds: bool) -> int:
-    return min(size, rows + has_bounds * MOST_BOUNDS)
+def _place_of(value: Array | int, array: Array) -> Array:
+    """The last index that holds `value`. On a CPU this is much faster than `argmax`."""
+    return jnp.where(array == value, np.arange(len(array)), 0).max()
 
 
-def solve_qp(qp: Subproblem, free_move: Array) -> Solution:
-    """`free_move` is −H g."""
+def solve_qp(qp: Subproblem, free_move: Array, axes: tuple[str, ...]) -> Solution:
+    """`free_move` is −H g. `axes` names the `vmap`s around this call."""
     (rows, size), count = qp.rows.shape, len(qp.was_active)
-    slots, eps = slot_count(rows, size, qp.room is not None), jnp.finfo(free_move.dtype).eps
+    slots, eps = qp.slots, jnp.finfo(free_move.dtype).eps
     numbers, empty = np.arange(count), jnp.zeros((slots, size))
     if not count:
         return Solution(free_move, jnp.zeros(0), qp.was_active, WorkingSet(empty, empty))
@@ -105,18 +109,18 @@ def solve_qp(qp: Subproblem, free_move: Array) -> Solution:
         axis = (place == 0).astype(float) - (place == size)
         return row + axis, image + qp.times(axis)
 
-    def worst(state: _State, slack: Array) -> Array:
+    def worst(state: _State) -> Array:
         """The constraint whose multiplier most needs to change, or −1."""
+        slack = slacks(state.move)
         may_change = jnp.where(slack < 0, state.multipliers < top, state.multipliers > bottom)
         may_change &= (state.places == _OUTSIDE) & (abs(slack) > 8 * eps * abs(state.move).max())
-        if slots < size and qp.room is not None:
+        if MOST_BOUNDS <= slots < size:
             may_change &= (numbers < rows) | ((state.members >= rows).sum() < MOST_BOUNDS)
         urgency = jnp.where(may_change, abs(slack) * jnp.where(qp.was_active, 1e6, 1), 0)
-        return jnp.where(urgency.max() > 0, urgency.argmax(), -1)
+        return jnp.where(urgency.max() > 0, _place_of(urgency.max(), urgency), -1)
 
     def turn(old: _State) -> _State:
-        all_slacks = slacks(old.move)
-        index = jnp.where(old.entering < count, old.entering, worst(old, all_slacks))
+        all_slacks, index = slacks(old.move), old.entering
         is_it, working = numbers == index, old.working
         slack, (row, image) = all_slacks[index], normal(index)
         sign = jnp.where(slack < 0, 1.0, -1.0)
@@ -133,7 +137,10 @@ def solve_qp(qp: Subproblem, free_move: Array) -> Solution:
         rates = sign * jnp.where(old.places >= 0, -shares[old.places], is_it)
         room = (jnp.where(rates > 0, top, bottom) - old.multipliers) / rates
         room = jnp.where(abs(rates) > 100 * eps * spread * ~is_it, room, jnp.inf)
-        blocking, needed = room.argmin(), jnp.where(is_new, abs(slack) / pivot, jnp.inf)
+        blocking, needed = (
+            _place_of(room.min(), room),
+            jnp.where(is_new, abs(slack) / pivot, jnp.inf),
+        )
         length = jnp.minimum(needed, room.min())
         # A repeat of other constraints may seem violated through rounding alone.
         conflict = slack - jnp.where(old.members >= 0, shares * all_slacks[old.members], 0).sum()
@@ -145,9 +152,10 @@ def solve_qp(qp: Subproblem, free_move: Array) -> Solution:
         adds = goes & (needed <= length)
         is_blocked = goes & ~adds & (numbers == blocking)
         drops = goes & ~adds & (blocking != index)
+        adds, drops, goes, is_new, is_implied = stored_flags(adds, drops, goes, is_new, is_implied)
         limits = jnp.where(rates > 0, top, bottom)
 
-        slot = jnp.where(adds, old.members.argmin(), old.places[blocking])
+        slot = jnp.where(adds, _place_of(-1, old.members), old.places[blocking])
         is_slot, column = np.arange(slots) == slot, old.inverse[slot]
         left = jnp.where(adds, is_slot - shares, jnp.where(drops, column, 0))
         right = jnp.where(adds, direction, jnp.where(drops, working.duals[slot], 0))
@@ -155,7 +163,7 @@ def solve_qp(qp: Subproblem, free_move: Array) -> Solution:
         is_added, is_dropped = (is_slot & adds)[:, None], (is_slot & drops)[:, None]
         places = jnp.where(is_blocked, _OUTSIDE, old.places)
         places = jnp.where(is_it & adds, slot, jnp.where(is_it & is_implied, _IMPLIED, places))
-        return _State(
+        new = _State(
             move=old.move + jnp.where(is_new & goes, sign * length * direction, 0),
             multipliers=jnp.where(is_blocked, limits, old.multipliers + length * rates),
             working=WorkingSet(
@@ -165,9 +173,15 @@ def solve_qp(qp: Subproblem, free_move: Array) -> Solution:
             inverse=jnp.where(is_dropped | is_dropped.T, 0, old.inverse + factor[:, None] * left),
             members=jnp.where(is_slot & (adds | drops), jnp.where(adds, index, -1), old.members),
             places=places,
-            entering=jnp.where(drops | (index < 0), index, count),
+            entering=index,
             turn=old.turn + 1,
         )
+        return new._replace(entering=jnp.where(drops | (index < 0), index, worst(new)))
+
+    def goes_on(state: _State) -> Array:
+        # A turn changes nothing in a program that is solved. So one test serves the whole batch,
+        # which spares `vmap` a masked copy of the state in every turn.
+        return (lax.pmax(state.entering, axes) >= 0) & (state.turn < 10 * slots + count)
 
     first = _State(
         free_move,
@@ -179,7 +193,7 @@ def solve_qp(qp: Subproblem, free_move: Array) -> Solution:
         jnp.array(count, int),
         jnp.array(0),
     )
-    last = lax.while_loop(lambda s: (s.entering >= 0) & (s.turn < 10 * slots + count), turn, first)
+    last = lax.while_loop(goes_on, turn, first._replace(entering=worst(first)))
     # The way from a long free move leaves rounding errors in the constraints. Remove them.
     errors = jnp.where(last.members >= 0, slacks(last.move)[last.members], 0)
     move = last.move - combine(errors, last.working.duals)

@@ -18,8 +18,9 @@ from jaxoutage._minimize.sqp.accuracy import (
     term_sizes,
     violations,
 )
+from jaxoutage._minimize.sqp.flags import stored_flags
 from jaxoutage._minimize.sqp.probes import Stage
-from jaxoutage._minimize.sqp.qp import combine, dots, slot_count
+from jaxoutage._minimize.sqp.qp import combine, dots
 from jaxoutage._minimize.sqp.scaling import (
     is_violated_and_flat,
     length,
@@ -79,9 +80,20 @@ def begin(x: Array, lower: Array, upper: Array, steps: Array, form: Form) -> Sea
     )
 
 
-def state_size(size: int, constraints: int, has_bounds: bool) -> int:
+def begun_again(old: Search, new: Search) -> Search:
+    """`new`, but with the parts of `old` that are written before they are read, to save copying."""
+    return new._replace(
+        model=new.model._replace(inverse_hessian=old.model.inverse_hessian),
+        probes=old.probes._replace(stage=new.probes.stage),
+    )
+
+
+def state_size(form: Form) -> int:
     """About how many numbers one search holds."""
-    rows = 4 * slot_count(constraints, size, has_bounds) + 4 * constraints + 2 * probes.MOST_PROBES
+    size, rows = (
+        sum(form.leaves),
+        8 * form.slots + 4 * len(form.equalities) + 2 * probes.MOST_PROBES,
+    )
     return size * (rows + bfgs.stored_rows(size))
 
 
@@ -156,7 +168,7 @@ def _kept_off_bounds(
     inside = x + gap * is_on[0] - gap * is_on[1]
     again = select(
         is_on.any() & (old.evaluations == 0),
-        begin(inside, lower, upper, steps, form),
+        begun_again(new, begin(inside, lower, upper, steps, form)),
         new,
     )
     is_crossed = ~(lower <= upper).all()
@@ -198,6 +210,7 @@ def _learnt(
     is_kept, is_near, radius = _judged(search, values, jacobian, is_usable & is_steep, known, form)
     is_kept = jnp.where(is_step, is_kept, is_usable & search.is_jump)
     may_raise = is_step & step.is_capped & (search.most_multiplier < epsilon() ** -0.65)
+    is_kept, is_near, is_step, may_raise = stored_flags(is_kept, is_near, is_step, may_raise)
 
     flat = tolerance**0.5 * known.scale / model.unit
     measured, *pair = probes.measured(search, jacobian, is_usable, flat)
@@ -317,11 +330,11 @@ def _rescaled(
     unit = jnp.where(slope > 0, 2 * slope, model.unit)
     # On its way to an optimum at 0, x shrinks again and again. A model that is good stays.
     keeps = is_trusted & ~restarts & (search.best_rank < 2)
+    restarts, keeps, is_far = stored_flags(restarts | (is_step & has_shrunk), keeps, is_far)
     converted = model.inverse_hessian.rescaled(model.sizes / sizes, unit / model.unit)
     inverse_hessian = select(keeps, converted, bfgs.identity(len(x)))
     radius = jnp.where(keeps, _MOST_RADIUS, _FIRST_RADIUS)
     fresh = Model(sizes, unit, inverse_hessian, jnp.zeros(()), radius)
-    restarts |= is_step & has_shrunk
     step = search.step._replace(
         penalties=0 * search.step.penalties, multipliers=search.step.multipliers * model.unit / unit
     )

@@ -8,7 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxoutage._minimize.sqp.qp import WorkingSet
+from jaxoutage._minimize.sqp.qp import MOST_BOUNDS, WorkingSet
+
+
+# The name of the axis over which searches are mapped.
+SLOTS = "slots"
 
 
 class Form(NamedTuple):
@@ -17,7 +21,16 @@ class Form(NamedTuple):
     leaves: tuple[int, ...]  # how many variables each of the user's arrays has
     equalities: tuple[bool, ...]  # for each constraint
     partners: tuple[int, ...]  # for each constraint: its complex number's other part, or itself
-    has_bounds: bool
+    bounded: int  # how many variables may have a bound
+
+    @property
+    def has_bounds(self) -> bool:
+        return self.bounded > 0
+
+    @property
+    def slots(self) -> int:
+        """The most constraints and bounds that can be active in a step."""
+        return min(sum(self.leaves), len(self.equalities) + min(self.bounded, MOST_BOUNDS))
 
     @property
     def is_equality(self) -> np.ndarray:
@@ -74,7 +87,7 @@ class Probes(NamedTuple):
     """The check of a point that seems optimal. See `probes.py`."""
 
     stage: Array
-    count: Array  # of the directions that have been measured
+    measured: Array  # how many directions have been
     working: WorkingSet  # the constraints that were active when the check began
     freedom: Array  # the number of directions that they leave
     weights: Array  # [1 + m]: of the values in the Lagrangian

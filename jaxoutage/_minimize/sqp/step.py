@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxoutage._minimize.sqp.accuracy import (
     Accuracy,
@@ -16,7 +16,7 @@ from jaxoutage._minimize.sqp.accuracy import (
 )
 from jaxoutage._minimize.sqp.qp import MOST_BOUNDS, Subproblem, WorkingSet, combine, dots, solve_qp
 from jaxoutage._minimize.sqp.scaling import length, norm
-from jaxoutage._minimize.sqp.state import Form, Search, Step
+from jaxoutage._minimize.sqp.state import SLOTS, Form, Search, Step
 
 # Of a step that must be shortened, this share may go towards meeting the constraints.
 _FEASIBILITY_SHARE = 0.7
@@ -59,11 +59,14 @@ def next_step(
         form.is_equality,
         most,
         room,
+        form.slots,
         last.is_active,
     )
     # The second subproblem leaves out the objective, so its step only restores feasibility.
     shares = jnp.array([1.0, 0.0][: 1 + (rows > 0)])
-    both = lax.map(lambda share: solve_qp(qp, -share * images[0]), shares)
+    both = jax.vmap(
+        lambda share: solve_qp(qp, -share * images[0], (SLOTS, "shares")), axis_name="shares"
+    )(shares)
     solution, full, restoring = jax.tree.map(lambda x: x[0], both), both.move[0], both.move[-1]
     restoring *= rows > 0
     multipliers, of_bounds = solution.multipliers[:rows], both.multipliers[:, rows:]
@@ -136,7 +139,7 @@ def _room(
     if not form.has_bounds:
         return None, jnp.asarray(np.ones(len(x), bool)), is_held
     lower, upper = usable_bounds(search)
-    if len(x) > MOST_BOUNDS:
+    if form.bounded > MOST_BOUNDS:
         # The subproblem has no room for all bounds, so it is spared those that are sure to hold.
         push = gradients[0] / search.model.unit - combine(search.step.multipliers, gradients[1:])
         is_held = ((x <= lower) & (push > 0)).astype(float) - ((x >= upper) & (push < 0))

@@ -1,10 +1,13 @@
 """When a search halts, whether it then goes on, and what its ending is called."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxoutage._minimize.sqp import probes as probing
 from jaxoutage._minimize.sqp.accuracy import Accuracy, epsilon, resolution, violations
+from jaxoutage._minimize.sqp.flags import stored_flags
 from jaxoutage._minimize.sqp.probes import Stage
 from jaxoutage._minimize.sqp.scaling import is_violated_and_flat, length
 from jaxoutage._minimize.sqp.state import Form, Search
@@ -63,6 +66,8 @@ def decided(
     )
     halts = is_stepping & ~is_finishing & (has_stalled | (is_feasible & seems_optimal))
 
+    (halts,) = stored_flags(halts)
+
     # A halt counts as a retry unless the search has gained something since the last one.
     now = jnp.stack(
         [jnp.where(is_feasible, values[0], jnp.inf), violations(values[1:], form).sum()]
@@ -84,7 +89,7 @@ def decided(
     counts, size = gain_that_counts(search, known, tolerance), abs(values[0]) + slope
     is_optimal = _is_settled(outlook, known, tolerance, _PROMISE)
     # Directions that were not measured may be as soft as the softest that was.
-    is_covered = (probes.count >= probes.freedom) | (left <= negligible)
+    is_covered = (probes.measured >= probes.freedom) | (left <= negligible)
     is_optimal &= is_covered | (left**2 * model.unit <= counts * probes.least_curvature)
     is_optimal |= (retries > 0) & (outlook.gain <= counts)
     # At a corner, the differences show a huge curvature, and so a gain that is too small.
@@ -120,12 +125,17 @@ def decided(
     # An infeasible standstill may be a saddle of the violation, which any nudge would leave.
     nudge = probing.LOOK * probing.seeded_direction(len(x), retries) * ~is_flat
     aside = jnp.where(probes.found_better, probing.probe_move(probes), probing.beside(search))
-    jump = jnp.where(is_feasible, jnp.where(leaves, aside, 0), nudge * ~gets_stuck)
     returns = goes_on & is_checked & is_optimal & ~is_best & ~gets_stuck
     # After a check that found a gain, the search goes on with the curvature that it measured.
     is_jump = goes_on & (
         ~is_feasible | grows | is_optimal | (has_stalled & (retries > 0)) | gets_stuck
     )
+    converges, goes_on, gets_stuck, is_jump, returns, leaves, looks, is_checked, grows = (
+        stored_flags(
+            converges, goes_on, gets_stuck, is_jump, returns, leaves, looks, is_checked, grows
+        )
+    )
+    jump = jnp.where(is_feasible, jnp.where(leaves, aside, 0), nudge * ~gets_stuck)
     next_stage = jnp.where(looks, probes.stage + 1, jnp.where(is_checked, Stage.STEP, probes.stage))
     probes = probes._replace(stage=next_stage.astype(int))
     move = jnp.where(next_stage == Stage.STEP, search.step.move, probing.probe_move(probes))
@@ -151,7 +161,7 @@ def decided(
     is_level = (slope + stiffness <= 1e3 * known.rounding) & (fall <= known.rounding)
     cases = [
         (is_unbounded | has_fallen_off, Status.UNBOUNDED),
-        (converges & is_level & (probes.count > 0) & ~form.is_equality.any(), Status.NO_SLOPE),
+        (converges & is_level & (probes.measured > 0) & ~form.is_equality.any(), Status.NO_SLOPE),
         (converges, Status.CONVERGED),
         (is_flat & (search.best_rank == 2), Status.NO_SLOPE),
         (search.best_rank == 2, Status.INFEASIBLE),
