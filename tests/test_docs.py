@@ -46,6 +46,8 @@ def test_links_lead_somewhere(name):
 
 
 def test_the_reference_names_everything_public():
-    words = set(re.findall(r"\w+", text("docs/reference.md")))
-    for module in (jo, jo.quadform, jo.sphere, jo.plot):
-        assert set(module.__all__) <= words
+    rows = re.findall(r"^\| (.*?) \|", text("docs/reference.md"), re.MULTILINE)
+    listed = {name for first_cell in rows for name in re.findall(r"`([\w.]+)[`(]", first_cell)}
+    modules = {"quadform": jo.quadform, "sphere": jo.sphere, "plot": jo.plot}
+    public = {f"{prefix}.{name}" for prefix, module in modules.items() for name in module.__all__}
+    assert (public | set(jo.__all__) - set(modules)) - listed == set()

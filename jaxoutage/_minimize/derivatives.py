@@ -60,7 +60,8 @@ def with_derivatives(
     (moving,) = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(each))
 
     def total(leaf: Array, batch: tuple[int, ...]) -> Array:
-        return (leaf.real + leaf.imag).sum(tuple(range(len(batch), leaf.ndim)))
+        marked = _without_derivative(leaf, [leaf.real, leaf.imag])
+        return (marked.real + marked.imag).sum(tuple(range(len(batch), leaf.ndim)))
 
     # `anything` sums all of a draw's inputs, so a NaN slope in it marks a derivative as unknown in
     # every one of them.
@@ -77,7 +78,7 @@ def with_derivatives(
 
     def unknown(leaf: Array) -> Array:
         along = anything.reshape(draws + (1,) * (leaf.ndim - len(draws)))
-        return _moving_with(leaf, jnp.broadcast_to(along, leaf.shape), jnp.ones(leaf.shape, bool))
+        return _without_derivative(leaf, [jnp.broadcast_to(along, leaf.shape)] * 2)
 
     value = _moving_with(
         found.value, jnp.where(found.converged, moving, anything), ~found.converged
@@ -85,6 +86,15 @@ def with_derivatives(
     names = ("x", "constraints", "multipliers", "bound_multipliers")
     rest = {name: jax.tree.map(unknown, getattr(found, name)) for name in names}
     return dataclasses.replace(found, value=first_order_only(value, jnp.ones(draws, bool)), **rest)
+
+
+def _without_derivative(value: Array, others: list[Array]) -> Array:
+    """`value`, whose real and imaginary parts have the derivative NaN in the two `others`."""
+    value, everywhere = lax.stop_gradient(value), jnp.ones(value.shape, bool)
+    real = _moving_with(value.real, others[0], everywhere)
+    if not jnp.iscomplexobj(value):
+        return real
+    return lax.complex(real, _moving_with(value.imag, others[1], everywhere))
 
 
 @jax.custom_jvp
@@ -103,5 +113,4 @@ def _moving_with_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # 0 · NaN must be 0 here, or a result that nobody uses would spoil a gradient. That is not
     # linear in JAX's eyes, so it goes in as a solver, which JAX takes on trust and can transpose.
     change = lax.custom_linear_solve(lambda x: x, tangents[1], spoilt, symmetric=True)
-    phase = 1 + 1j if jnp.iscomplexobj(value) else 1
-    return _moving_with(*primals), (change * phase).astype(value.dtype)
+    return _moving_with(*primals), change.astype(value.dtype)

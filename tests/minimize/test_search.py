@@ -133,9 +133,11 @@ def test_the_derivative_is_that_of_the_optimum_and_all_others_are_nan():
     def derivatives(*point):
         forward = jax.linearize(solved, *point)[1]
         backward = jax.linear_transpose(lambda noise: forward(noise, 0.0)[0], point[0])
-        return forward(jnp.zeros(3), 1.0), backward(jnp.ones(3))[0]
+        # Changes that add up to 0 must not pass for no change.
+        cancelling = forward(jnp.full(3, -1.0), 1.0)[1]
+        return forward(jnp.zeros(3), 1.0)[0], cancelling, backward(jnp.ones(3))[0]
 
-    (by_price, of_x), by_noise = quickly(derivatives)(data["noise"], 2.0)
+    by_price, of_x, by_noise = quickly(derivatives)(data["noise"], 2.0)
     expected = least_power(data) * [1, 1, np.nan]
     np.testing.assert_allclose(by_price, expected, rtol=1e-6)
     np.testing.assert_allclose(by_noise, 2 * expected, rtol=1e-4)

@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxoutage._minimize.sqp.qp import MOST_BOUNDS, WorkingSet
 
-
 # The name of the axis over which searches are mapped.
 SLOTS = "slots"
 
