@@ -159,9 +159,8 @@ def _is_optimal(search: Search, now: Situation, left: Array, negligible: Array) 
     # Rounding can keep a search from settling. Once going on has gained nothing, that is excused.
     is_excused = (search.retries > 0) & (now.outlook.gain <= counts)
     # At a corner, the differences show a huge curvature, and so a gain that is too small.
-    most = 10 * now.tolerance**0.5 * _size(search, now) + _PROMISE * resolution() * _stiffness(
-        search
-    )
+    most = 10 * now.tolerance**0.5 * _size(search, now)
+    most += _PROMISE * resolution() * _stiffness(search)
     is_smooth = length(now.outlook.residual) * unit <= most
     return is_smooth & ((_is_settled(now, _PROMISE) & is_covered) | is_excused)
 
@@ -242,8 +241,11 @@ def _status(search: Search, now: Situation, decision: _Decision, was_stepping: A
     # A problem is unbounded if f has fallen far, and still falls as fast with each factor by which
     # x comes nearer to infinity, or to the pole at which the search is stuck.
     fall = search.first_value - values[0]
-    at_pole = 10 * (abs(search.jacobian[0]) * search.model.sizes * known.grain).sum()
-    pace = jnp.where(has_run_off, known.terms[0], search.is_stuck * at_pole)
+    slopes = abs(search.jacobian[0]) * search.model.sizes
+    is_at_zero = (abs(x) < resolution() / 1e4 * search.first_sizes).all()
+    at_pole = jnp.where(is_at_zero, abs(search.jacobian[0] * x).sum(), 0)
+    at_pole += 10 * search.is_stuck * (slopes * known.grain).sum()
+    pace = jnp.where(has_run_off, known.terms[0], at_pole * ~decision.converges)
     is_unbounded = (pace > 1e-3 * fall) & (fall > 5 * search.first_slope) & (search.best_rank < 2)
     is_unbounded &= (violations(values[1:], now.form) <= 1e-3 * lengths[1:]).all()
     is_level = (lengths[0] + _stiffness(search) <= 1e3 * known.rounding) & (fall <= known.rounding)
