@@ -71,7 +71,8 @@ def stored(tree: Any) -> Any:
             return parts[0] > 0
         return lax.complex(*parts) if jnp.iscomplexobj(like) else parts[0]
 
-    if _KEEPS_BARRIERS:
+    # A plain barrier compiles sooner, but a CPU vectorises only the real parts of complex arrays.
+    if _KEEPS_BARRIERS and (_has_few_lanes(tree) or not on_cpu()):
         return lax.optimization_barrier(tree)
     return jax.tree.map(rebuilt, tree, lax.optimization_barrier(jax.tree.map(_real_parts, tree)))
 
@@ -81,8 +82,7 @@ def apart(tree: Any) -> Any:
 
     Every use of the function then gives the same kernels, which XLA compiles only once.
     """
-    is_small = jax.tree.leaves(tree)[0].shape[-1] <= FEW_LANES
-    return lax.optimization_barrier(tree) if is_small else tree
+    return lax.optimization_barrier(tree) if _has_few_lanes(tree) else tree
 
 
 def abs2(z: Any) -> Any:
@@ -228,6 +228,10 @@ def _real_parts(x: Array) -> list[Array]:
         return [x]
     parts = [x.real, x.imag] if jnp.iscomplexobj(x) else [x.astype(float) if x.dtype == bool else x]
     return [part / (part == part).astype(part.dtype) for part in parts]
+
+
+def _has_few_lanes(tree: Any) -> bool:
+    return all(jnp.shape(x)[-1:] <= (FEW_LANES,) for x in jax.tree.leaves(tree))
 
 
 def _split_first_axis(x: Array, axis: int, parts: int) -> Array:

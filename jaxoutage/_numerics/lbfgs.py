@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxoutage._numerics.lanes import FEW_LANES
+from jaxoutage._numerics.lanes import FEW_LANES, stored
 
 # An inner product of up to this many terms is written out, which XLA vectorises far better.
 _UNROLL_LIMIT = 64
@@ -48,13 +48,13 @@ class Memory(NamedTuple):
         """
 
         def remove(vector: Array, n: Array) -> tuple[Array, Array]:
-            share = dot(self.moves, vector, n) * self.inverse_curvatures[n]
+            share = stored(dot(self.moves, vector, n) * self.inverse_curvatures[n])
             return vector - share * self.changes[n], share
 
         def restore(vector: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
             n, share = pair
             back = dot(self.changes, vector, n) * self.inverse_curvatures[n]
-            return vector + (share - back) * self.moves[n], None
+            return vector + stored(share - back) * self.moves[n], None
 
         order = self._place(newest + np.arange(len(self.moves), 0, -1))
         vector, shares = lax.scan(remove, vector, order)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxoutage._numerics.extras import import_extra
+from jaxoutage._files.extras import import_extra
 from jaxoutage._sweep.labels import describe_value
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from file_samples import design
 
 import jaxoutage as jo
 from jaxoutage._files.atomic import check_output, replacing
-from jaxoutage._numerics.extras import import_extra
+from jaxoutage._files.extras import import_extra
 
 
 @pytest.fixture

@@ -10,8 +10,8 @@ from jaxoutage import plot
 from jaxoutage._cli.flags import shared
 from jaxoutage._cli.tables.text import left_out
 from jaxoutage._files.atomic import check_output, replacing
+from jaxoutage._files.extras import import_extra
 from jaxoutage._numerics import checks
-from jaxoutage._numerics.extras import import_extra
 from jaxoutage._sweep import statistics
 from jaxoutage._sweep.channels.grid import spell_per_user
 from jaxoutage._sweep.labels import swept_settings

@@ -10,8 +10,8 @@ from jaxoutage._files import atomic
 from jaxoutage._files.containers import mat5, numpy_formats
 from jaxoutage._files.containers.archive import Archive, RoomCheck, require_room
 from jaxoutage._files.containers.nodes import Refusal, damaged, reporting_damage
+from jaxoutage._files.extras import import_extra
 from jaxoutage._numerics import checks
-from jaxoutage._numerics.extras import import_extra
 
 # HDF5's signature is at the start, or after 512 bytes that are left free for MATLAB's header.
 _HDF5, _USER_BLOCK = b"\x89HDF", 512

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxoutage._numerics.extras import import_extra
+from jaxoutage._files.extras import import_extra
 from jaxoutage._runtime import host_memory
 from jaxoutage._sweep.labels import describe_task, format_bytes
 from jaxoutage._sweep.plan import TIMES, Chunk, Plan, Task, Variable, length, random_settings
