@@ -9,7 +9,7 @@ import jax
 import jaxlib
 
 # These passes fit each loop to its surroundings. Without them, code that a program uses twice gives
-# the same kernels, which XLA compiles only once. A design then compiles a fifth sooner.
+# the same kernels, which XLA compiles once. A design then has about 6% fewer to compile.
 _LOOP_PASSES = (
     "while-loop-invariant-code-motion",
     "while-loop-constant-sinking",

@@ -265,7 +265,7 @@ def _program(call: _Call, signature: Any, device: Any, settings: Any) -> _Progra
 def _fast_tracing() -> Iterator[None]:
     """Collect no garbage, of which tracing makes little, and give all operations one traceback.
 
-    Together they would add a second to a design's first answer.
+    The tracebacks alone would add about a second of CPU time to a design's first answer.
     """
     was_enabled = gc.isenabled()
     gc.disable()

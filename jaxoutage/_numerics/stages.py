@@ -1,7 +1,8 @@
 """A large program cut in two, just before its main loop, so that both parts compile at once.
 
-A third of XLA's work on a program uses only one core. On two cores, the cut brings a design's first
-answer a tenth sooner. More cuts gain nothing: XLA compiles equal kernels once only within a part.
+About a third of XLA's work on a program uses only one core, and the other part fills the rest. A
+further cut would cost more than it gains: XLA compiles equal kernels once only within a part, and a
+design's report shares most of its kernels with the main loop.
 """
 
 from typing import Any

@@ -36,7 +36,7 @@ def keep_programs() -> None:
 
 
 def remove_oldest_entries(folder: Path, most_bytes: int) -> None:
-    """Keep only the entries that were used last. A design's entries take about a megabyte.
+    """Keep only the entries that were used last.
 
     JAX's own limit takes a file lock for every read, which many jobs on one network home
     directory would queue for, and it fails on entries that were written without it.

@@ -10,6 +10,7 @@ from problems import complex_normal, quickly, stored_downlink
 import jaxoutage as jo
 from experiments.massive_mimo import problems as large
 from jaxoutage._design.baselines.random_beams import random_beams
+from jaxoutage._design.public import solve
 from jaxoutage._design.searches.starts import needs_race
 from jaxoutage._model.lanes import LaneChannel
 from jaxoutage._model.layout import Layout
@@ -151,3 +152,15 @@ def test_no_two_entries_of_a_large_random_start_are_the_same(users, antennas):
     beams = jax.jit(random_beams, static_argnums=(0, 2))(layout, jax.random.key(0), 2)
     phases = np.concatenate([np.angle(side).ravel() for side in beams])
     assert np.diff(np.sort(phases)).min() > 1e-12
+
+
+def test_large_cells_that_need_a_race_are_scheduled_for_one(monkeypatch):
+    run = solve.pipeline.run
+
+    def cost_of_search(kernel, *arguments, **options):
+        return arguments[4] if kernel is solve._searched else run(kernel, *arguments, **options)
+
+    monkeypatch.setattr(solve.pipeline, "run", cost_of_search)
+    estimate = complex_normal(np.random.default_rng(0), 2, 50, 16, 64)
+    good, poor = (jo.minimize_power(jo.Channel.downlink(estimate, 1, e), 1, 0.1) for e in (0.01, 2))
+    assert poor.draw_seconds == 16 * good.draw_seconds

@@ -17,6 +17,7 @@ from problems import complex_normal, quickly, random_correlation
 
 import jaxoutage as jo
 from jaxoutage._model import repeated
+from jaxoutage._model.draws import with_noise
 from jaxoutage._sweep.channels import sources
 
 RNG = np.random.default_rng(0)
@@ -162,3 +163,9 @@ def test_2000_draws_of_32_users_on_128_antennas_take_little_memory():
     peak = subprocess.check_output([sys.executable, "-c", LARGE_CELL], env=environment)
     print(f"Peak memory: {int(peak) / 2**20:.0f} MiB")
     assert int(peak) < 2e9
+
+
+def test_other_noise_leaves_the_correlations_where_they_are():
+    channel = jo.Channel.downlink(np.ones((3000, 1, 32)), 1, 1, np.eye(32))
+    louder = with_noise(channel, np.array([2.0]))
+    assert np.shares_memory(louder.tx_corr, channel.tx_corr) and np.all(louder.noise_var == 2)
