@@ -72,6 +72,13 @@ def cases() -> dict[str, Callable[[], Any]]:
         gains = abs(h @ W) ** 2
         return jnp.sum(abs(W) ** 2), [2 * jnp.diag(gains) - gains.sum(1) - 1]
 
+    def robust(x: dict, d: dict) -> tuple[Any, Any]:
+        y, users = jo.Gaussian(d["direct"], var=0.1) @ x["W"], np.arange(2)
+        worst = (jo.Ellipsoid(d["direct"], radius=0.1) @ x["W"]).sinr(users, noise_var=1).min()
+        law, sampled = y.ratio([1, 0], 0.1, noise_var=1), abs(d["cascade"] @ x["W"]).ravel()
+        means = law.ergodic_rate() + law.mean() + y.power()[::-1].expect(jnp.sqrt)
+        return -means.sum(), [worst - 1, law.mixture(0).ppf(0.1), jo.empirical(sampled).ppf(0.5)]
+
     def gradient() -> Any:
         slopes = jax.jit(jax.grad(lambda b, c: jo.outage_probability(c, b, 1.0).sum()))
         return slopes.lower(beams, pairs).compile()(beams, pairs)
@@ -87,6 +94,7 @@ def cases() -> dict[str, Callable[[], Any]]:
         "one_32x128": lambda: jo.minimize(
             large, np.ones((1, 128, 32), complex), np.ones((1, 32, 128), complex)
         ),
+        "robust": lambda: jo.minimize(robust, start, surface),
         "sweep": lambda: jo.sweep(pairs, eps=0.1, algorithms=["max_sinr"], progress=False),
         "command": lambda: run_command(["design", "--example"]),
     }

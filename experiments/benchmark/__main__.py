@@ -14,9 +14,11 @@ from experiments.benchmark import (
     downlinks,
     growth,
     large_cells,
+    law_growth,
     measure,
     own_problems,
     rates,
+    robust,
     studies,
     tails,
     waiting,
@@ -29,8 +31,9 @@ _TABLES = {
     "large_cells": large_cells,
     "waiting": waiting,
     "growth": growth,
+    "law_growth": law_growth,
 }
-PARTS = ("tails", "deep_tails", "rates", "designs", "downlinks", *_TABLES)
+PARTS = ("tails", "deep_tails", "rates", "designs", "downlinks", "robust", *_TABLES)
 
 
 def main() -> int:
@@ -54,6 +57,7 @@ def main() -> int:
         "rates": rates.rows,
         "designs": designs.rows,
         "downlinks": downlinks.rows,
+        "robust": robust.rows,
     }
     rows = [row for part in parts if part in compared for row in compared[part]()]
     if rows:

@@ -1,7 +1,7 @@
 """The field's usual answer to least power under bounded errors: the S-lemma, relaxed, in cvxpy.
 
-User k receives (estimate[k] + e) @ w, for any row e of norm at most `radius`. The relaxation's power
-is a lower bound on every design's, and is the global optimum where its matrices have rank one.
+User k receives (estimate[k] + e) @ w, for any row e of norm at most `radius`. The relaxed power
+is a lower bound on every design's, and is the global optimum where the matrices have rank one.
 """
 
 from typing import NamedTuple

@@ -28,7 +28,7 @@ def _with_partials(slopes: bool, x: Array, law: Any) -> Any:
         # The log odds change by about 1 over the distance 1 / slope, and so does their slope.
         reach = jnp.where(by_x > 0, 1 / by_x, 0)
         reach = jnp.where(x == 0, reach, jnp.minimum(reach, abs(x)))
-        wanted = reach * 3 * jnp.finfo(odds.dtype).eps ** 0.21 / (1 + (x.dtype == jnp.float32))
+        wanted = reach * (1.5e-3 if x.dtype == jnp.float64 else 0.05)
         return jnp.where(offset == 0, (x + wanted) - x, step), found
 
     step, (odds, *each) = jax.lax.scan(visit, jnp.zeros_like(x), _OFFSETS.astype(x.dtype))

@@ -104,7 +104,8 @@ def _expectation_jvp(jaxpr: Any, primals: tuple, tangents: tuple) -> tuple[Array
         # Nodes that add nothing are moved to the one that adds most, since f may have no slope
         # where they are.
         shares = abs(jnp.where(weights > 0, weights * jax.vmap(f)(x), 0))
-        counts = (shares > 64 * jnp.finfo(x.dtype).eps * shares.sum((0, 1))) & is_valid
+        eps = jnp.finfo(x.dtype).eps
+        counts = ((shares > 64 * eps * shares.sum((0, 1))) | (weights > eps**0.5)) & is_valid
         best = jnp.where(counts & (shares == shares.max((0, 1))), x, -jnp.inf).max((0, 1))
         x = jnp.where(counts, x, jnp.where(jnp.isfinite(best), best, 1))
         given, rebuild = _moving_leaves(closure, [not _is_zero(x) for x in tangents[0]])
