@@ -17,6 +17,7 @@ from xarray import Dataset
 import jaxoutage as jo
 from experiments.paper.drawing import panels
 
+_LABELS = {"outage": "for outage", "worst case": "for the worst case", "ergodic": "for the average"}
 TITLES = {"outage": "At 5% outage", "worst case": "In the worst case", "ergodic": "On average"}
 _BALL = stats.gamma.ppf(0.95, 4)  # its squared radius, over the variance of one entry
 
@@ -36,11 +37,14 @@ def problem(aim: str, W: Array, d: dict) -> tuple:
 
 
 def design(aim: str, h: np.ndarray, *, error_var: float) -> dict:
-    start = h.conj().mT @ np.linalg.inv(h @ h.conj().mT + 0.1 * np.eye(3))
-    start /= np.linalg.norm(start, axis=(1, 2), keepdims=True)
-    data = {"h": h, "var": np.full(len(h), error_var)}
+    """The best of four starts. A sum rate has a local optimum for each choice of users to serve."""
+    favoured = h[:, None] * np.where(np.eye(4, 3), 0.01, 1)[..., None]
+    start = favoured.conj().mT @ np.linalg.inv(favoured @ favoured.conj().mT + 0.1 * np.eye(3))
+    start = np.concatenate(start / np.linalg.norm(start, axis=(2, 3), keepdims=True))
+    data = {"h": h.repeat(4, axis=0), "var": np.full(len(start), error_var)}
     found = jo.minimize(functools.partial(problem, aim), start, data, progress=False)
-    return {"W": found.x, "converged": found.converged}
+    best = np.reshape(found.value, (-1, 4)).argmin(1) + 4 * np.arange(len(h))
+    return {"W": np.asarray(found.x)[best], "converged": np.asarray(found.converged)[best]}
 
 
 def score(h: np.ndarray, result: dict, *, error_var: float) -> dict:
@@ -51,7 +55,7 @@ def score(h: np.ndarray, result: dict, *, error_var: float) -> dict:
 
 
 def run(draws: int) -> Dataset:
-    methods = {f"for the {aim}": functools.partial(design, aim) for aim in TITLES}
+    methods = {_LABELS[aim]: functools.partial(design, aim) for aim in TITLES}
     channels = np.asarray(jax.random.normal(jax.random.key(0), (draws, 3, 4), complex))
     return jo.study(methods, channels, score=score, grid={"error_var": [0.003, 0.01, 0.03, 0.1]})
 
