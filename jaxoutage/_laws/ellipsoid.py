@@ -40,7 +40,9 @@ class Range(Batch):
         if isinstance(self._terms, QuadraticTerms):
             value = side * _core.least_value(given._replace(matrix=side * given.matrix))
         elif isinstance(self._terms, PowerTerms):
-            value = side * _core.least_value(_core.Quadratic(*given[:2], side * given.signal))
+            value = side * _core.least_value(
+                _core.Quadratic(given.mean, given.cov, side * given.signal)
+            )
             value = jnp.where(value > 0, value, 0)
         else:
             value = _core.extreme_quotient(lax.stop_gradient(side), given)

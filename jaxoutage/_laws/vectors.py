@@ -133,7 +133,7 @@ class Vectors(Generic[Outcome]):
     def __sub__(self, other: ArrayLike) -> Self:
         return -self._affine(-1, other)
 
-    def __rsub__(self, other: ArrayLike) -> Self:
+    def __rsub__(self, other: Any) -> Self:
         return self._affine(-1, other)
 
     def __mul__(self, other: ArrayLike) -> Self:

@@ -189,6 +189,17 @@ def test_derivatives_with_singular_and_repeated_covariances(value):
     assert_derivatives_match(value, point, directions=1)
 
 
+@slow
+def test_slopes_at_an_atom_and_in_a_chance_of_zero(float32):
+    def value(gain, chance):
+        y = jo.Gaussian(np.zeros(1), var=jnp.array([[1], [0]]) * gain)
+        found = y.ratio(1, 0, noise_var=1).mixture(0, jnp.stack([1 - chance, chance]))
+        return found.expect(lambda x: jnp.sqrt(gain * x))
+
+    slopes = quickly(jax.grad(value, (0, 1)))(2.0, 0.0)
+    np.testing.assert_allclose(slopes, np.array([1, -2]) * np.sqrt(np.pi) / 2, rtol=1e-4)
+
+
 def test_an_invalid_element_spoils_no_other():
     beams = complex_normal(np.random.default_rng(0), 3, 3)
 

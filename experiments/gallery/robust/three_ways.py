@@ -4,6 +4,7 @@
 """
 
 import functools
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from experiments.paper.drawing import panels
 
 _LABELS = {"outage": "for outage", "worst case": "for the worst case", "ergodic": "for the average"}
 TITLES = {"outage": "At 5% outage", "worst case": "In the worst case", "ergodic": "On average"}
+_CHOICES = np.array(list(itertools.product([1, 1e-3], repeat=3))[:-1])
 _BALL = stats.gamma.ppf(0.95, 4)  # its squared radius, over the variance of one entry
 
 
@@ -37,13 +39,13 @@ def problem(aim: str, W: Array, d: dict) -> tuple:
 
 
 def design(aim: str, h: np.ndarray, *, error_var: float) -> dict:
-    """The best of four starts. A sum rate has a local optimum for each choice of users to serve."""
-    favoured = h[:, None] * np.where(np.eye(4, 3), 0.01, 1)[..., None]
+    """The best of one start for each choice of users to serve, since each has a local optimum."""
+    favoured = h[:, None] * _CHOICES[..., None]
     start = favoured.conj().mT @ np.linalg.inv(favoured @ favoured.conj().mT + 0.1 * np.eye(3))
     start = np.concatenate(start / np.linalg.norm(start, axis=(2, 3), keepdims=True))
-    data = {"h": h.repeat(4, axis=0), "var": np.full(len(start), error_var)}
+    data = {"h": h.repeat(len(_CHOICES), axis=0), "var": np.full(len(start), error_var)}
     found = jo.minimize(functools.partial(problem, aim), start, data, progress=False)
-    best = np.reshape(found.value, (-1, 4)).argmin(1) + 4 * np.arange(len(h))
+    best = np.reshape(found.value, (len(h), -1)).argmin(1) + len(_CHOICES) * np.arange(len(h))
     return {"W": np.asarray(found.x)[best], "converged": np.asarray(found.converged)[best]}
 
 

@@ -22,7 +22,9 @@ class Ratio(Law):
         safe = jnp.where(inside, x, 1)
         shrink = 1 / lax.stop_gradient(jnp.maximum(safe, 1))  # so that no product overflows
         weights = ratio.signal * shrink - (safe * shrink) * ratio.interference
-        odds = _core.log_odds((safe * shrink) * ratio.noise, _core.Quadratic(*ratio[:2], weights))
+        odds = _core.log_odds(
+            (safe * shrink) * ratio.noise, _core.Quadratic(ratio.mean, ratio.cov, weights)
+        )
         odds = jnp.where(inside, odds, jnp.where(x < 0, -jnp.inf, jnp.inf))
         return jnp.where(valid & ~jnp.isnan(x), odds, jnp.nan)
 

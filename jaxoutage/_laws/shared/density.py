@@ -24,14 +24,14 @@ def _with_partials(slopes: bool, x: Array, law: Any) -> Any:
         return (_log_density(*odds_and_slopes(x, law, False)[:2]),), None
 
     def visit(step: Array, offset: Array) -> tuple[Array, Any]:
-        found = odds, by_x, _ = odds_and_slopes(x + offset * step, law, True)
+        found = _, by_x, _ = odds_and_slopes(x + offset * step, law, True)
         # The log odds change by about 1 over the distance 1 / slope, and so does their slope.
         reach = jnp.where(by_x > 0, 1 / by_x, 0)
         reach = jnp.where(x == 0, reach, jnp.minimum(reach, abs(x)))
         wanted = reach * (1.5e-3 if x.dtype == jnp.float64 else 0.05)
         return jnp.where(offset == 0, (x + wanted) - x, step), found
 
-    step, (odds, *each) = jax.lax.scan(visit, jnp.zeros_like(x), _OFFSETS.astype(x.dtype))
+    step, (odds, *each) = jax.lax.scan(visit, jnp.zeros_like(x), jnp.asarray(_OFFSETS, x.dtype))
     here = jax.tree.map(lambda y: y[0], each)
     weights = _DIFFERENCE.astype(x.dtype)
     change = jax.tree.map(lambda y: jnp.tensordot(weights, y, 1, precision="highest"), each)

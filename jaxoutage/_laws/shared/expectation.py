@@ -108,6 +108,9 @@ def _expectation_jvp(jaxpr: Any, primals: tuple, tangents: tuple) -> tuple[Array
         counts = ((shares > 64 * eps * shares.sum((0, 1))) | (weights > eps**0.5)) & is_valid
         best = jnp.where(counts & (shares == shares.max((0, 1))), x, -jnp.inf).max((0, 1))
         x = jnp.where(counts, x, jnp.where(jnp.isfinite(best), best, 1))
+        x = jnp.where(
+            x == 0, jnp.finfo(x.dtype).tiny ** 0.5, x
+        )  # √(a x) has no slope at an atom at 0
         given, rebuild = _moving_leaves(closure, [not _is_zero(x) for x in tangents[0]])
 
         def at_nodes(given: list[Array]) -> Array:
@@ -162,7 +165,8 @@ def _integrate(xp: Any, f: Callable[[Array], Any], law: Any, moving: list[bool] 
         error = half * sum(abs((terms * row).sum(0)) for row in last_terms)
         error += xp.where(abs(z) > limits.edges[-1] - 1e-4, abs(terms), 0).sum(0)
         error = xp.where(xp.isfinite(error) & (2 * half > limits.narrowest), error, np.nan)
-        panel = _Panels(low, high, *((half * rule * y).sum(0) for y in (terms, abs(terms))), error)
+        value, size = ((half * rule * y).sum(0) for y in (terms, abs(terms)))
+        panel = _Panels(low, high, value, size, error)
         if moving is None:
             return panel, None
         return panel, (x, weights, *pullback(jnp.where(jnp.isfinite(slope), slope * weights, 0)))
@@ -222,7 +226,7 @@ def _moving_leaves(tree: Any, moving: list[bool]) -> tuple[list[Array], Callable
 
     def rebuild(given: list[Array]) -> Any:
         others = iter(given)
-        return structure.unflatten([next(others) if moves else leaf for leaf, moves in pairs])
+        return jax.tree.unflatten(structure, [next(others) if moves else x for x, moves in pairs])
 
     return [leaf for leaf, moves in pairs if moves], rebuild
 

@@ -14,7 +14,8 @@ from jaxoutage._numerics.smoothness import with_given_partials
 def odds_and_slopes(x: Array, law: Any, in_terms: bool) -> tuple[Array, Array, Any]:
     """The log odds at x, their slope in x, and if `in_terms` their slopes in the law's leaves."""
     if not in_terms:
-        return *jax.jvp(law._log_odds, (x,), (jnp.ones_like(x),)), None
+        odds, by_x = jax.jvp(law._log_odds, (x,), (jnp.ones_like(x),))
+        return odds, by_x, None
     # Each element has one result, so a cotangent of ones gives each its own partial derivatives.
     odds, pullback = jax.vjp(lambda x, law: law._log_odds(x), x, law)
     by_x, by_law = pullback(jnp.ones_like(odds))

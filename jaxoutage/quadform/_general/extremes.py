@@ -189,7 +189,7 @@ def _secular_root(lengths: Array, gaps: Array) -> Array:
     One over that norm is concave and nearly linear in d, so Newton's steps rise to the root.
     """
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         steps, distance, is_running = state
         inverse = _inverse(gaps + distance)
         squares = (lengths * inverse) ** 2
