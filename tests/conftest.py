@@ -51,7 +51,7 @@ _TOGETHER = [
         *("test_sweep_processes", "test_sweep_recheck", "test_sweep_capacity"),
         "test_random_settings",
     ),
-    ("test_laws", "test_law_derivatives", "test_gaussian"),
+    ("test_laws", "test_law_derivatives", "test_gaussian", "test_more_laws"),
     ("test_outage_gradients",),
     ("test_sweep_downlinks",),
 ]

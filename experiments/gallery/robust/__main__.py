@@ -19,9 +19,9 @@ def checked(name: str, draws: int = 8) -> list[str]:
     start, data = problems.new_draws(model, draws)
     found = jo.minimize(model.problem, start, data, progress=False)
     ratios = problems.simulated(model, found, data, 200_000)
-    counts = (f"{np.sum(x)} of {draws}" for x in (found.feasible, found.converged))
+    converged = f"{np.sum(found.converged)} of {draws}"
     evaluations = f"{np.median(found.evaluations):.0f}"
-    return [f"`{name}`", *counts, evaluations, f"{ratios.min():.4f} to {ratios.max():.4f}"]
+    return [f"`{name}`", converged, evaluations, f"{ratios.min():.4f} to {ratios.max():.4f}"]
 
 
 def bounded_power(inputs: tuple[dict, dict], *, rate: float, delta: float) -> dict:
@@ -74,7 +74,7 @@ def main() -> None:
         parser.error(f"--draws must be at least 2, and each PART one of {', '.join(PARTS)}")
     jo.configure()
     flags.out.mkdir(parents=True, exist_ok=True)
-    headings = ["Problem", "Feasible", "Converged", "Evaluations", "Simulated ÷ promised"]
+    headings = ["Problem", "Converged", "Evaluations", "Simulated ÷ promised"]
     tables = {
         "checks": lambda: table(headings, list(map(checked, problems.MODELS))),
         "surface": lambda: beside_zhou(flags.draws, flags.out / "bounded_surface.png"),

@@ -117,12 +117,12 @@ def _of_power(kind: str, point: Any, form: _core.Form, unit: Array, noise: Array
 def _is_resolved(x: Array, weights: Array, terms: Terms) -> Array:
     """Whether an SINR's tail at x is safe from the rounding of the strongest interferer.
 
-    That rounding blurs the variance of a far weaker one. It shows only at an SINR so high that the
-    interference must nearly vanish.
+    That rounding blurs the variance of one that is about eps² as strong. It shows only at an
+    SINR so high that the interference must nearly vanish.
     """
     eps, is_weighted = jnp.finfo(x.dtype).eps, _is_weighted(terms)
     variances = jnp.where(is_weighted, weights * _core.diagonal(terms.cov), 0)
-    blur, allowed = 4 * len(weights) * eps * variances.max(0), eps**0.45
+    blur, allowed = (4 * len(weights) * eps) ** 2 * variances.max(0), eps**0.45
     lost = jnp.where(variances * allowed < blur, jnp.minimum(variances, blur), 0).max(0)
     signal = jnp.where(is_weighted, 0, _mean_powers(terms)).sum(0)
     return ~(x * lost > allowed * signal) | (signal == 0) | (x * terms.noise > signal / eps)
