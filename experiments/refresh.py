@@ -41,8 +41,8 @@ def main() -> None:
     if only != "notebooks":
         draw_figures(["--out", str(ROOT / "docs/figures/paper")])
         # These configure JAX before JAX starts, and so each needs a process of its own.
-        for name in ("gallery", "massive_mimo"):
-            folder = str(ROOT / "docs/figures" / name)
+        for name in ("gallery", "gallery.robust", "massive_mimo"):
+            folder = str(ROOT / "docs/figures" / name.split(".")[0])
             command = [sys.executable, "-m", f"experiments.{name}", "--out", folder]
             subprocess.run(command, check=True)
 
