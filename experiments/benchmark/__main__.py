@@ -15,10 +15,12 @@ from experiments.benchmark import (
     growth,
     large_cells,
     law_growth,
+    many_constraints,
     measure,
     own_problems,
     rates,
     robust,
+    standard,
     studies,
     tails,
     waiting,
@@ -27,13 +29,15 @@ from experiments.benchmark import (
 # Each of these parts has a table of its own.
 _TABLES = {
     "own_problems": own_problems,
+    "standard": standard,
     "studies": studies,
     "large_cells": large_cells,
     "waiting": waiting,
     "growth": growth,
     "law_growth": law_growth,
 }
-PARTS = ("tails", "deep_tails", "rates", "designs", "downlinks", "robust", *_TABLES)
+_COMPARED = ("tails", "deep_tails", "rates", "designs", "downlinks", "robust", "many_constraints")
+PARTS = (*_COMPARED, *_TABLES)
 
 
 def main() -> int:
@@ -58,6 +62,7 @@ def main() -> int:
         "designs": designs.rows,
         "downlinks": downlinks.rows,
         "robust": robust.rows,
+        "many_constraints": many_constraints.rows,
     }
     rows = [row for part in parts if part in compared for row in compared[part]()]
     if rows:
