@@ -92,8 +92,8 @@ def estimated_channel(
         R=matrices.shape[:-4], draws=count, pilot_snr=snr.shape[:-1], ageing=rho.shape[:-1]
     )
 
-    # Independent CN(0, 1) entries for each link. The draws' axis, which is the last batch axis, is
-    # numbered slowest, so that more draws do not change the first ones.
+    # Independent CN(0, 1) entries for each link. All of draw 0's are taken first, then draw 1's,
+    # and so on, so that asking for more draws does not change the first ones.
     batch = np.broadcast_shapes(matrices.shape[:-4], count)
     size = max(math.prod(batch), 1) if batch else None
     links: Any = {"serving": served_by, "snr_db": 0, "k_factor": 1, "normalize": False}

@@ -36,8 +36,8 @@ _INLINE_SECONDS = 0.005
 # For blocks shorter than this, a core would often sit idle while Python prepares the next one. One
 # extra thread then keeps a block ready.
 _BRIEF_BLOCK_SECONDS = 0.01
-# BLAS is limited to one thread if a block holds fewer draws than this. Only such large draws have
-# matrices for which it would start threads of its own.
+# A block with fewer draws than this has large matrices. BLAS would start threads for those, which
+# compete with ours, so it is limited to one.
 _FEW_DRAWS = 300
 
 # JAX's settings that change what a function computes, or how it is compiled.

@@ -74,8 +74,8 @@ def _log_tail(
         sinr = jnp.expm1(LOG2 * jnp.minimum(sent, jnp.finfo(sent.dtype).maxexp - 4))
         inputs = value = _each_stream(of_ratio, sinr, terms)
     else:
-        # The last digits of τ and the powers decide whether τ is inside the form's support, so
-        # every kernel must read the same rounded values.
+        # XLA may recompute a sum in each kernel, with different rounding. The kernels could then
+        # disagree on whether τ is inside the form's support, so compute these once.
         tau, powers = stored((threshold(terms.signal, terms.noise, sent), terms.form.powers))
         form = terms.form._replace(powers=powers)
         inputs = tau + form.mean

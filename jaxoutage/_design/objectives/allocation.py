@@ -29,7 +29,8 @@ from jaxoutage._outage.moments import Moments
 # alone.
 _REACH = {"float32": 1e6, "float64": 1e10}
 _SQUARINGS = 14
-# The shortfall that stands for a stream with no signal at any power.
+# A stream with no signal misses its target by an infinite factor. This finite log factor is used in
+# its place.
 _HOPELESS = 100.0
 
 
@@ -148,9 +149,9 @@ def _newton(
     shares = _flat(layout.by_user(jnp.moveaxis(_flat(by_boost), 0, 2))).swapaxes(0, 1) / 2
     shares = jnp.where(identity, 0, jnp.maximum(shares, 0))
     noise_share = in_range(_flat(slopes[0].noise * inputs[0].noise))
-    # The remainder is the diagonal entry: self-interference through the channel error. The true
-    # signal has none, so there it is dropped as rounding, unless it exceeds ½, which means that
-    # the slopes have underflowed.
+    # A stream's shares sum to 1, so what is left is its interference with itself through the
+    # channel error. The true signal has none, so a remainder is rounding and is dropped. A
+    # remainder above ½ means that the other shares underflowed, and is kept.
     rest = 1 - noise_share - total(shares, 1)
     shares += identity * jnp.where(rest > (layout.signal == "true") / 2, rest, 0)[:, None]
     need = jnp.minimum(_flat(need), np.log(jnp.finfo(need.dtype).max) / 4)

@@ -103,7 +103,8 @@ def _begin(problem: Problem, stack: LaneBeams, settings: Settings, least_slack: 
 def _memory(problem: Problem, settings: Settings) -> int:
     """How many past steps L-BFGS keeps.
 
-    A smoothed corner adds curvature that the preconditioner leaves out, so it needs more of them.
+    A max-min objective or a power cap adds curvature that the preconditioner does not model, so
+    L-BFGS then keeps more steps.
     """
     return _CORNER_MEMORY if settings.objective.multiplier_count(problem) else _MEMORY
 
@@ -197,7 +198,8 @@ def _climb(
     field = Entrants.unscored(lanes, state)
     if races is not None:  # without a race, the winner duplicates another finalist, so skip it
         field = field._replace(stopped=jnp.pad(~races, (0, lanes - len(races))))
-    # Most draws stop after one round. In narrow groups, the few that go on cost little more.
+    # Most draws stop after one round. Draws run in small groups, so that later rounds need only the
+    # few groups that the unfinished draws fill.
     draws = lanes // count
     width = min(layout.lanes_within(_WIDTH), draws, max(-(-draws // 3), _NARROWEST_GROUP))
     best, scores = race(
@@ -208,7 +210,8 @@ def _climb(
         rounds=settings.rounds + 1,
         width=width,
     )
-    # The history's first entry leaves out the race's winner, so the next shows what racing gained.
+    # The history begins with the best score of `init` and the structured starts. Its second entry
+    # therefore includes the race's gain.
     history = jnp.concatenate([scores[:1, 1:].max(1), scores[1:].max(1)])
     converged = best.stopped & best.state.is_optimal & ~best.state.descent.met_nan
     return Solution(best.state.beams, converged, Value(best.score, best.state.per_stream), history)

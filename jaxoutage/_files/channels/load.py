@@ -107,7 +107,8 @@ def read_channel(
         checks.require_choice("signal", signal, SIGNALS)
     if serving is not None:
         serving = checked_serving(np.atleast_1d(serving), max(np.size(serving), 1), None)
-    # A value for each user is applied at the end, as a factor on the result of 1, or of 0 dB.
+    # A setting with a value for each user is first loaded as 1 (0 dB for snr_db). Each user's
+    # variance is scaled to its own value at the end.
     shared = given | {name: float(name != "snr_db") for name in per_user}
 
     with open_archive(path, arguments.get("max_bytes", MAX_BYTES)) as archive:

@@ -47,7 +47,7 @@ def save_design(path: PathLike, design: Design, **metadata: Any) -> None:
     if not isinstance(getattr(design, "beams", None), Beams):
         raise ValueError(
             f"design must be a Design, not {type(design).__name__}: "
-            "pass the result of design_beams or minimize_outage."
+            "pass the result of design_beams, minimize_outage or minimize_power."
         )
     arrays: dict[str, Any] = {n: np.asarray(getattr(design.beams, n)) for n in ("tx", "rx")}
     arrays |= {name: np.asarray(getattr(design, name)) for name in ("rates", "outage", "converged")}

@@ -73,7 +73,8 @@ def _place(rule: Rule, x: Array, form: Form) -> tuple[Contour, ScaledForm, Array
     terms = scaled.tilted(distance)
     balance = lax.stop_gradient(terms.balance(pole=1)[0])
     width = lax.rsqrt(balance.curvature) * jnp.where(balance.is_within(1, 256), 1, jnp.nan)
-    # Where the floats cannot resolve the saddle, move x by a rounding so that c is the saddle.
+    # If no float c is close enough to the saddle point, change x by a rounding error so that the c
+    # we have is its exact saddle point.
     exact = lax.stop_gradient(terms.unit - total(terms.weights))
     drift = terms.drift
     drift = jnp.where(balance.is_resolved, drift, exact + (drift - lax.stop_gradient(drift)))

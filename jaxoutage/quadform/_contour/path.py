@@ -128,7 +128,8 @@ def _bend(integrand: Integrand, rule: Rule) -> tuple[Array, Array]:
     least = -largest(-bits, 1)
     numbers = jnp.arange(1, last.shape[1] + 1, dtype=size.dtype)[:, None]
     groups = stored(-largest(jnp.where(bits == least[:, None], -numbers, -jnp.inf), 1))
-    # An integrand that rises before it falls oscillates on that hump, so earlier terms count too.
+    # If both bends reach a negligible size, prefer the one whose earlier terms are smaller. Large
+    # terms oscillate, and cost accuracy.
     cost = least * 2**15 + total(jnp.where(numbers <= groups[:, None], bits, 0), 1)
     reached = jnp.minimum(least[0], least[1]) < -np.log2(rule.negligible)
     side = jnp.where(reached, jnp.where(cost[0] <= cost[1], 1, -1), jnp.nan)

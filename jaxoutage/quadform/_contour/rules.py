@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-# The nodes are evaluated in groups of this many. Starting a kernel on a second thread takes as long
-# as a thousand lanes do, so a kernel for each node would be too small.
+# One kernel evaluates this many nodes. Handing a kernel to a thread costs as much as evaluating a
+# node for a thousand forms, so one node is too little work.
 GROUP = 6
 
 

@@ -99,7 +99,8 @@ class ScaledForm(NamedTuple):
     def of(cls, x: Array, form: Form) -> "ScaledForm":
         """x lies inside the support, and the value of the constant terms is already out of it."""
         limits, known = jnp.finfo(x.dtype), form.weights == 0
-        # This is zero, but passes on the derivatives in the constant terms.
+        # The constant terms were already subtracted from x. This subtracts 0, but makes x depend on
+        # them for differentiation.
         x -= total(jnp.where(known, form.powers - lax.stop_gradient(form.powers), 0))
         random = form.random_part
         size = largest(jnp.maximum(abs(random.weights), abs(random.powers)))

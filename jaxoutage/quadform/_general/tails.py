@@ -164,7 +164,8 @@ def _saddle(x: Array, form: Spectrum, excess: Array, variance: Array) -> Array:
 
 def _contour(tilted: _Tilted) -> Contour:
     first, second, _ = tilted.cumulants
-    # Where the floats cannot resolve the saddle, move x by a rounding so that c is the saddle.
+    # If no float c is close enough to the saddle point, change x by a rounding error so that the c
+    # we have is its exact saddle point.
     is_resolved = abs(first) + tilted.slack * tilted.unit / 4 < jnp.sqrt(second)
     drift = jnp.where(is_resolved, tilted.drift, 1 - tilted.weights.sum(0))
     width = tilted.unit * lax.rsqrt(second)

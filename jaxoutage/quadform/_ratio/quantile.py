@@ -43,7 +43,8 @@ def _quantile(method: Method, slopes: bool, point: tuple[Level, Array], ratio: R
         return (x, parts.is_constant), None
     near = _below_the_ceiling(x, parts)
     inside = parts.is_inside(near)
-    # Right below the ceiling, the slope in the level is in proportion to the distance from it.
+    # The slope was taken at `near`, safely below the ceiling. Close to the ceiling, dx/dp is
+    # proportional to the distance from it, so rescale the slope to x.
     nearer = jnp.where(near < x, (parts.ceiling - x) / (parts.ceiling - near), 1)
     by_level = jnp.where(inside, slope_in_level(p, by_x) * x * nearer, 0)
     # A constant is the ratio of the means, whose derivatives are those of the mean of Z.
@@ -109,7 +110,8 @@ def _below_the_ceiling(x: Array, parts: Decomposed) -> Array:
 def _start(p: Level, factors: Factors) -> Array:
     """A guess at the quantile, over the ratio of the means.
 
-    The numerator's fade and the denominator's rise are added in quadrature, as logarithms.
+    Let a be the log of the factor by which the signal alone moves at this probability, and b the
+    same for the interference. The guess moves by √(a² + b²) in the log.
     """
     fading, rising, score = factors.signal_variance, factors.disturbance_variance, p.score
     # A Rician amplitude is nearly normal until it nears 0, where its power has a flat density.

@@ -19,8 +19,8 @@ def log_chernoff(x: Array, form: Form) -> Array:
     distance = find_saddle(scaled, with_pole=False, tolerance=float(64 * jnp.finfo(x.dtype).eps))
     distance = jnp.where(beyond, distance, 1)
     balance, _ = scaled.tilted(distance).balance(pole=0)
-    # At a minimum, the first derivative needs none of s. The second does, and gets it from one more
-    # Newton step, whose length is zero but has a derivative.
+    # The bound is a minimum over s, so its first derivative can hold s fixed. Its second derivative
+    # cannot. One more Newton step, whose length is 0, adds the missing part.
     slope = balance.rising - balance.falling
     slope -= lax.stop_gradient(slope)
     bound = jnp.minimum(scaled.exponent(distance) - slope**2 / (2 * balance.curvature), 0)
