@@ -123,31 +123,46 @@ def _smoothed(samples: Array) -> EmpiricalTerms:
     valid, limits = jnp.isfinite(samples).all(-1, keepdims=True), jnp.finfo(samples.dtype)
     samples = jnp.where(valid, samples, 0)
     knots, scales = _local_scales(jnp.sort(samples, stable=False))
-    # Each sample takes the scales of the knots that are near it, by Shepard's interpolation.
-    unit = lax.stop_gradient(jnp.maximum(scales.max(-2, keepdims=True), limits.tiny**0.5))
-    squares = (scales / unit) ** 2 + ((samples[..., None, :] - knots) / unit) ** 2
-    squares = jnp.clip(squares, limits.tiny**0.4, limits.max**0.4)
-    nearness = (lax.stop_gradient(squares.min(-2, keepdims=True)) / squares) ** 2
-    scale = (nearness * scales).sum(-2) / nearness.sum(-2)
-    is_atom = scale <= 16 * limits.eps * abs(samples) + limits.tiny**0.35 * unit[..., 0]
+    unit = lax.stop_gradient(jnp.maximum(scales.max(0), limits.tiny**0.5))
+
+    def square(knot: Array, scale: Array) -> Array:
+        distance = (scale / unit) ** 2 + ((samples - knot) / unit) ** 2
+        return jnp.clip(distance, limits.tiny**0.4, limits.max**0.4)
+
+    # Each sample takes the scales of the knots that are near it, by Shepard's interpolation. The
+    # knots take turns, so that no array is larger than the samples.
+    def nearer(least: Array, knot: tuple[Array, Array]) -> tuple[Array, None]:
+        return jnp.minimum(least, lax.stop_gradient(square(*knot))), None
+
+    @jax.checkpoint
+    def add(sums: tuple[Array, Array], knot: tuple[Array, Array]) -> tuple[Any, None]:
+        nearness = (least / square(*knot)) ** 2
+        return (sums[0] + nearness * knot[1], sums[1] + nearness), None
+
+    least = lax.scan(nearer, jnp.full_like(samples, jnp.inf), (knots, scales))[0]
+    scale = jnp.divide(*lax.scan(add, (jnp.zeros_like(samples),) * 2, (knots, scales))[0])
+    is_atom = scale <= 16 * limits.eps * abs(samples) + limits.tiny**0.35 * unit
     widths = jnp.where(is_atom, 0, scale * (3**0.5 / np.pi * samples.shape[-1] ** -0.25))
     return EmpiricalTerms(jnp.where(valid, samples, jnp.nan), widths)
 
 
 def _local_scales(ordered: Array) -> tuple[Array, Array]:
-    """The height and the slope, [..., knots, 1], of lines fitted to the samples by their scores."""
+    """The height and the slope, [knots, ..., 1], of lines fitted to the samples by their scores."""
     count = ordered.shape[-1]
     scores = ndtri((np.arange(count) + 0.5) / count).astype(ordered.dtype)
     last = int(max(scores[-1] - _KNOT_STEP, 0) / _KNOT_STEP)
-    knots = (_KNOT_STEP * np.arange(-last, last + 1)[:, None]).astype(ordered.dtype)
-    # The barrier keeps the compiler from working out, and storing, all the weights.
-    offsets = lax.optimization_barrier(jnp.asarray(scores)) - knots
-    weights = jnp.maximum(1 - (offsets / (_KNOT_REACH + 2 / count)) ** 2, 0) ** 3
-    weights /= weights.sum(-1, keepdims=True)
-    offsets -= (weights * offsets).sum(-1, keepdims=True)
-    heights = (weights * ordered[..., None, :]).sum(-1, keepdims=True)
-    rises = (weights * offsets * (ordered[..., None, :] - heights)).sum(-1, keepdims=True)
-    return heights, jnp.maximum(rises, 0) / (weights * offsets**2).sum(-1, keepdims=True)
+
+    @jax.checkpoint
+    def fit(knot: Array) -> tuple[Array, Array]:
+        offsets = lax.broadcast_to_rank(scores - knot, ordered.ndim)
+        weights = jnp.maximum(1 - (offsets / (_KNOT_REACH + 2 / count)) ** 2, 0) ** 3
+        weights /= weights.sum()
+        offsets -= (weights * offsets).sum()
+        height = (weights * ordered).sum(-1, keepdims=True)
+        rise = (weights * offsets * (ordered - height)).sum(-1, keepdims=True)
+        return height, jnp.maximum(rise, 0) / (weights * offsets**2).sum()
+
+    return lax.map(fit, (_KNOT_STEP * np.arange(-last, last + 1)).astype(ordered.dtype))
 
 
 def _log_sum_of_sigmoids(scores: Array) -> Array:
