@@ -219,6 +219,13 @@ def is_worth_a_look(probes: Probes) -> Array:
     return (probes.measured > 0) & ~(is_firm & (probes.freedom > _COMPLETE))
 
 
+def own_curvatures(probes: Probes) -> Array:
+    """[n]: a lower bound on each variable's own curvature, if the problem is convex."""
+    return probes.response * (
+        probes.response / jnp.where(probes.stiffness > 0, probes.stiffness, 1)
+    )
+
+
 def probe_move(probes: Probes) -> Array:
     """From the point that is being checked to the next trial."""
     near = probes.shift + jnp.where(probes.stage == Stage.BASE, 0, spacing() * probes.direction)
@@ -234,7 +241,7 @@ def beside(search: Search) -> Array:
     return jnp.where(lost[0] <= lost[1], move, -move)
 
 
-def needed_growth(search: Search, outlook: Outlook, known: Accuracy) -> Array:
+def needed_growth(search: Search, outlook: Outlook, known: Accuracy, tolerance: Array) -> Array:
     """[n]: the factor by which each variable's size is too small, or 1.
 
     A variable whose size is far too small hardly moves, and hardly shows in any norm. It is given
@@ -248,4 +255,6 @@ def needed_growth(search: Search, outlook: Outlook, known: Accuracy) -> Array:
     shown = jnp.maximum(shown, jnp.where(is_active, shares, 0).max(0, initial=0))
     width = (search.bounds.upper - search.bounds.lower) / model.sizes
     growth = jnp.minimum(jnp.minimum(shown**-0.5, 1e3), width)
-    return jnp.where((left > 0.01 * terms) & (growth > 30) & (probes.measured > 0), growth, 1)
+    # The check overlooks a gradient of √tolerance, so a variable must show far more than that.
+    is_hidden = (shown < 30 * tolerance**0.5) & (growth > 2)
+    return jnp.where((left > 0.01 * terms) & is_hidden & (probes.measured > 0), growth, 1)

@@ -67,7 +67,7 @@ def decided(search: Search, now: Situation, steps: Array) -> tuple[Search, Array
     )
     has_measured &= probes.stage == Stage.CURVATURE
     is_optimal = _is_optimal(search, now, left, negligible)
-    growth = probing.needed_growth(search, now.outlook, now.known)
+    growth = probing.needed_growth(search, now.outlook, now.known, now.tolerance)
     growth = jnp.where(has_measured & is_optimal, growth, 1)
     decision = _decision(search, now, halts, has_stalled, has_measured, is_optimal, growth)
 
@@ -92,7 +92,7 @@ def decided(search: Search, now: Situation, steps: Array) -> tuple[Search, Array
 
 def gain_that_counts(search: Search, known: Accuracy, tolerance: Array) -> Array:
     """A smaller gain is within the promise, or within the rounding of f or of x."""
-    of_x = (known.grain**2 * search.probes.response).sum() * search.model.unit
+    of_x = (known.grain**2 * probing.own_curvatures(search.probes)).sum() * search.model.unit
     return _PROMISE * tolerance * known.scale + 3 * (known.rounding + of_x)
 
 
