@@ -219,3 +219,10 @@ def test_sixteen_users_with_eight_antennas_and_two_streams():
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         jo.design_beams(CHANNEL, EPS, **options)
+
+
+def test_max_min_does_not_stop_where_only_its_smoothing_is_at_an_optimum():
+    eps, weights = np.array([[0.2], [0.01]]), np.array([[1.0], [2.0]])
+    for rounding in 1e-13 * np.arange(10):
+        channel = jo.Channel(TWO_USERS, 0.1 * (1 + rounding), 0.05)
+        assert jo.design_beams(channel, eps, objective="max_min", weights=weights).converged[0]

@@ -281,6 +281,8 @@ def _round(number: Array, old: Entrants, problem: Problem, settings: Settings) -
     elif is_accurate:
         has_ended |= predicted <= tolerance / 10
     is_stuck = ~(descent.step_size > 4.0**-7) & ~(objective.gain(old.score, score) > 0)
+    if has_corners:  # steps also shrink at a smoothed optimum, which the next round will move
+        is_stuck &= (gap <= allowed) | (number >= len(_SHARPNESS))
     stopped = (is_optimal & has_ended) | is_stuck
     if _is_least_power(settings):
         stopped |= total_power.is_hopeless(before, descent.loss)
