@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxoutage._minimize.rewriting import with_numbers_as_inputs, with_small_lapack_batches
+from jaxoutage._minimize.rewriting import remade, with_numbers_as_inputs, with_small_lapack_batches
 from jaxoutage._runtime import current_device
 
 # These parameters say how to differentiate or batch an operation. That has already been done.
@@ -21,6 +21,10 @@ _RULES = {
     "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
     "custom_vmap_call": ("rule",),
 }
+
+# A long Python loop repeats its numbers. As separate inputs, they would keep XLA from sharing the
+# work of its turns, and compiling would take minutes.
+_MOST_NUMBERS = 1000
 
 # JAX hands out the same object for a jitted function that it has already traced.
 _descriptions: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
@@ -65,6 +69,9 @@ def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Program, list[
     # JAX would not trace a function again that it has seen, so it gets a new one.
     closed, results = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
     jaxpr, numbers = with_numbers_as_inputs(closed.jaxpr)
+    if len(numbers) > _MOST_NUMBERS:
+        plain, numbers = closed.jaxpr, []
+        jaxpr = remade(plain, [*plain.constvars, *plain.invars], plain.eqns, plain.outvars)
     constants: list[Any] = [np.array(x.val, x.aval.dtype) for x in numbers]
     constants += [x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts]
     return Program(jaxpr, len(constants), jax.tree.structure(results)), constants
