@@ -15,8 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
-import jaxoutage as jo
-
 _KINDS = ("_bounded_minimisation", "_constrained_minimisation", "_quadratic_problems")
 _UNUSABLE = {"HS108"}  # it lacks a bound
 
@@ -60,26 +58,12 @@ def _restated(problem: Any) -> Standard:
     return Standard(results, start, *bounds)
 
 
-def by_minimize(standard: Standard, units: np.ndarray) -> list[Answer]:
-    """One answer for each row of `units`."""
-
-    def problem(x: Any, unit: Any) -> tuple:
-        objective, equalities, inequalities = standard.results(x / unit)
-        return objective, [jo.equal(equalities), inequalities]
-
-    def bounds(unit: Any) -> tuple:
-        return standard.lower * unit, standard.upper * unit
-
-    found = jo.minimize(problem, standard.start * units, units, bounds=bounds, progress=False)
-    return list(map(Answer, np.asarray(found.x) / units, np.asarray(found.converged)))
-
-
 class Peers:
     """SLSQP and Ipopt, on compiled values and exact derivatives. Ipopt gets the Hessian too."""
 
     def __init__(self, standard: Standard) -> None:
-        self._standard = standard
-        self._equalities = jax.eval_shape(standard.results, standard.start)[1].size
+        self.standard = standard
+        self.equalities = jax.eval_shape(standard.results, standard.start)[1].size
 
         def packed(x: Any) -> Any:
             return jnp.hstack(standard.results(x))
@@ -93,8 +77,8 @@ class Peers:
         """Infinite unless the answer has converged, and meets the constraints to 1e-6."""
         values, (_, _, lower, upper), count = (
             self.evaluate(answer.x)[0],
-            self._standard,
-            self._equalities,
+            self.standard,
+            self.equalities,
         )
         missed = np.r_[
             abs(values[1 : 1 + count]), -values[1 + count :], lower - answer.x, answer.x - upper
@@ -102,7 +86,7 @@ class Peers:
         return values[0] if answer.converged and np.all(missed <= 1e-6) else np.inf
 
     def slsqp(self, unit: np.ndarray) -> Answer:
-        _, start, lower, upper = self._standard
+        _, start, lower, upper = self.standard
 
         def rows(which: Any) -> dict:
             return {
@@ -110,7 +94,7 @@ class Peers:
                 "jac": lambda y: self.evaluate(y / unit)[1][which] / unit,
             }
 
-        split = 1 + self._equalities
+        split = 1 + self.equalities
         found = optimize.minimize(
             x0=start * unit,
             **rows(0),
@@ -127,7 +111,7 @@ class Peers:
     def ipopt(self, unit: np.ndarray) -> Answer:
         import pounce
 
-        _, start, lower, upper = self._standard
+        _, start, lower, upper = self.standard
         count, below = len(self.evaluate(start)[0]) - 1, np.tril_indices(len(start))
 
         def hessian(y: Any, multipliers: Any, weight: float) -> np.ndarray:
@@ -145,7 +129,7 @@ class Peers:
             hessian=hessian,
             hessianstructure=lambda: below,
         )
-        most = np.where(np.arange(count) < self._equalities, 0, np.inf)
+        most = np.where(np.arange(count) < self.equalities, 0, np.inf)
         solver = pounce.Problem(
             len(start), count, callbacks, lower * unit, upper * unit, np.zeros(count), most
         )
