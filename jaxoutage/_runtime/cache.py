@@ -8,6 +8,8 @@ from pathlib import Path
 
 import jax
 
+from jaxoutage._runtime import xla_log
+
 _ENTRIES = f"*-{'[0-9a-f]' * 64}-cache"
 _CHECKED = ".jaxoutage-checked"
 _ZSTANDARD_MAGIC = b"\x28\xb5\x2f\xfd"
@@ -33,6 +35,8 @@ def keep_programs() -> None:
         remove_damaged_entries(Path(folder))
     if _LEAST_SECONDS.upper() not in os.environ and settings[_LEAST_SECONDS] == _JAX_LEAST_SECONDS:
         jax.config.update(_LEAST_SECONDS, 0)
+    if xla_log.logs_false_errors():
+        xla_log.hide_errors_while_loading()
 
 
 def remove_oldest_entries(folder: Path, most_bytes: int) -> None:

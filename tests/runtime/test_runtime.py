@@ -93,14 +93,24 @@ print(jax.device_count(), jax.numpy.ones(1).dtype, *(warning.message for warning
     assert not list(tmp_path.iterdir())
 
 
-def test_configure_keeps_a_least_compile_time(python):
+def test_configure_keeps_a_least_compile_time_and_hides_xlas_log_only_while_loading(python):
     script = """
-import jax, jaxoutage as jo
+import logging, jax, jaxoutage as jo
+from jaxoutage._runtime import xla_log
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 5)
+levels, set_level = [], xla_log._set_xla_log_level
+xla_log._set_xla_log_level = lambda level: levels.append(level) or set_level(level)
+xla_log.logs_false_errors = lambda: True
+logging.getLogger("jax").setLevel(logging.INFO)
+loggers = [logging.getLogger(name) for name in ("jax", "jaxlib")]
+before = [(logger.level, list(logger.handlers)) for logger in loggers]
 jo.configure()
+assert not levels
+jax.jit(jax.lax.sin)(1.0)
+print(*levels, before == [(logger.level, logger.handlers) for logger in loggers])
 print(jax.config.jax_persistent_cache_min_compile_time_secs)
 """
-    assert python(script) == ["5"]
+    assert python(script) == ["CRITICAL", "WARNING", "True", "5"]
 
 
 def test_a_full_cache_loses_the_entries_that_were_used_first(tmp_path):
