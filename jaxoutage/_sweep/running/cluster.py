@@ -77,7 +77,7 @@ class Cluster:
     def side_by_side(self, calls: Sequence[Callable[[], Chunk]]) -> list[Chunk]:
         """Make one call on each of the first `callers`, and return all hosts' chunks in order."""
         found: dict[int, Chunk] = {}
-        double = jax.config.jax_enable_x64
+        double = jax.config.values["jax_enable_x64"]
 
         def call(number: int) -> None:
             # The caller's context does not reach other threads.

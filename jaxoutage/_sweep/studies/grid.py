@@ -92,7 +92,7 @@ def _listed(name: Any, values: Any) -> Any:
     if isinstance(values, str | bytes) or not isinstance(values, Iterable):
         return [values]
     if hasattr(values, "ndim"):
-        return np.atleast_1d(values)
+        return np.atleast_1d(np.asarray(values))
     return values if isinstance(values, Sized) else list(values)
 
 
