@@ -15,6 +15,7 @@ import jaxoutage as jo
 from experiments.benchmark.measure import duration, once
 from experiments.gallery import problems
 from experiments.gallery.slsqp import Slsqp
+from jaxoutage._numerics.dispatch import optimized
 
 HEADINGS = [
     *("Problem", "Each start", "SLSQP, each", "Ratio", "Gain in the objective"),
@@ -43,7 +44,9 @@ def _row(name: str) -> list[str]:
         return once(lambda: jo.minimize(priced, *some, bounds=bounds, progress=False))
 
     first_seconds, again_seconds = solve(2, 2.0)[1], solve(2, 3.0)[1]
-    found, seconds = solve(STARTS, 1.0)
+    with optimized():
+        solve(2, 1.0)  # compiles the program that a large job gets
+        found, seconds = solve(STARTS, 1.0)
 
     draws = list(problems.each_draw(jax.tree.map(lambda x: x[:_PEER_STARTS], inputs)))
     peer = Slsqp(problem, *draws[0], problems.bounds(name))
